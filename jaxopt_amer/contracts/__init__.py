@@ -1,0 +1,1 @@
+"""Payoffs and exercise schedules."""

@@ -1,0 +1,175 @@
+"""The one number, made from several prices, that a put or a call is written on.
+
+Prices have the assets on their first axis. Any further axes, such as paths, are carried along.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.inputs import Numbers, real
+
+Prices = Float[Array, "assets *paths"]
+PerPath = Float[Array, "*paths"]
+
+# Beyond these, a further price adds little to the value of a maximum or a minimum.
+_LEADERS = 5
+
+
+class Statistic(eqx.Module):
+    """A function of the prices, with the features that help to predict it."""
+
+    @abc.abstractmethod
+    def __call__(self, prices: Prices) -> PerPath: ...
+
+    def features(self, prices: Prices) -> list[PerPath]:
+        """Summaries of the prices, beyond the statistic itself, on which its future depends."""
+        return []
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        """Whether a fit should see each price too. Exchangeable assets differ only in price."""
+        return not exchangeable
+
+    def check_assets(self, assets: int) -> None:
+        """Raises if the statistic is not defined for this many assets."""
+
+
+class OnlyAsset(Statistic):
+    """The price itself."""
+
+    def __call__(self, prices: Prices) -> PerPath:
+        return prices[0]
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return False
+
+    def check_assets(self, assets: int) -> None:
+        if assets != 1:
+            raise ValueError(
+                f"on is missing, but the model has {assets} assets. Say what the option is on: "
+                "the maximum, minimum, mean, geometric mean or spread of the prices."
+            )
+
+
+class Maximum(Statistic):
+    """The highest price."""
+
+    def __call__(self, prices: Prices) -> PerPath:
+        return prices.max(axis=0)
+
+    def features(self, prices: Prices) -> list[PerPath]:
+        return leading(prices, _LEADERS)[1:]
+
+
+class Minimum(Statistic):
+    """The lowest price."""
+
+    def __call__(self, prices: Prices) -> PerPath:
+        return prices.min(axis=0)
+
+    def features(self, prices: Prices) -> list[PerPath]:
+        return [-price for price in leading(-prices, _LEADERS)[1:]]
+
+
+class _Weighted(Statistic):
+    weights: Float[Array, " assets"] | None
+
+    def __init__(self, *, weights: Numbers | None = None) -> None:
+        self.weights = None if weights is None else real("weights", weights, ranks=(1,))
+
+    def check_assets(self, assets: int) -> None:
+        if self.weights is not None and len(self.weights) != assets:
+            raise ValueError(
+                f"weights has {len(self.weights)} entries, but the model has {assets} assets. "
+                "Give one weight for each asset."
+            )
+
+    def _weighted(self, values: Prices) -> Prices:
+        if self.weights is None:
+            return values / len(values)
+        return values * self.weights.reshape((-1,) + (1,) * (values.ndim - 1))
+
+
+class Mean(_Weighted):
+    """Σ wᵢ Sᵢ. The weights are used as given; the default is 1 / assets each."""
+
+    def __call__(self, prices: Prices) -> PerPath:
+        return self._weighted(prices).sum(axis=0)
+
+    def features(self, prices: Prices) -> list[PerPath]:
+        # A basket dominated by a few holdings is more volatile.
+        return [] if len(prices) == 1 else [jnp.linalg.norm(self._weighted(prices), axis=0)]
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return not exchangeable or self.weights is not None
+
+
+class GeometricMean(_Weighted):
+    """Π Sᵢ^wᵢ. The weights are used as given; the default is 1 / assets each."""
+
+    def __call__(self, prices: Prices) -> PerPath:
+        # Logs taken relative to the first price stay small, which saves float32 digits.
+        first = prices[0]
+        scale = first if self.weights is None else first ** self.weights.sum()
+        return scale * jnp.exp(self._weighted(jnp.log(prices / first)).sum(axis=0))
+
+
+class Spread(Statistic):
+    """The first price less the second."""
+
+    def __call__(self, prices: Prices) -> PerPath:
+        return prices[0] - prices[1]
+
+    def features(self, prices: Prices) -> list[PerPath]:
+        return [prices[0] + prices[1]]
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return False
+
+    def check_assets(self, assets: int) -> None:
+        if assets != 2:
+            raise ValueError(f"A spread needs exactly 2 assets, but the model has {assets}.")
+
+
+class UserStatistic(Statistic):
+    """A user's function from one path's vector of prices to a number."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, prices: Prices) -> PerPath:
+        flat = prices.reshape(len(prices), -1)
+        values = jax.vmap(self.function, in_axes=1)(flat)
+        return values.reshape(prices.shape[1:]).astype(prices.dtype)
+
+    def features(self, prices: Prices) -> list[PerPath]:
+        # Nothing is known of the function, so offer the usual suspects.
+        if len(prices) <= 2:
+            return []
+        return [*leading(prices, 2), prices.min(axis=0), prices.mean(axis=0)]
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return True
+
+    def check_assets(self, assets: int) -> None:
+        result = jax.eval_shape(lambda: jnp.asarray(self.function(jnp.ones(assets))))
+        if result.size != 1:
+            raise ValueError(
+                f"The payoff's function must turn a vector of {assets} prices into one number, "
+                f"but it returned shape {result.shape}."
+            )
+
+
+def leading(values: Prices, most: int) -> list[PerPath]:
+    """The largest values in falling order. Ties count once, and the last is repeated to fill.
+
+    Repeated masked maxima cost less than a sort, to compile and to run.
+    """
+    leaders = [values.max(axis=0)]
+    for _ in range(min(most, len(values)) - 1):
+        following = jnp.where(values < leaders[-1], values, -jnp.inf).max(axis=0)
+        leaders.append(jnp.where(following == -jnp.inf, leaders[-1], following))
+    return leaders

@@ -1,0 +1,136 @@
+"""Turns what a user passes into checked arrays and counts.
+
+A concrete bad value raises at once. A traced one cannot, so it becomes NaN, element by element.
+"""
+
+import itertools
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+Numbers = ArrayLike | Sequence[Any]
+
+
+class Rule(NamedTuple):
+    """An elementwise condition, and the words that finish "... must be"."""
+
+    holds: Callable[[Any], Any]
+    wording: str
+
+
+FINITE = Rule(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
+NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
+CORRELATION = Rule(lambda x: abs(x) <= 1 + 1e-6, "between -1 and 1")
+
+_SHAPE_NAMES = {0: "a number", 1: "a vector", 2: "a matrix", 3: "an array with three axes"}
+
+
+class PercentageWarning(UserWarning):
+    """A vol or a rate is so large that it was probably given in percent."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def float_type() -> np.dtype:
+    """The float type that JAX is set to."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def real(name: str, value: Numbers, rule: Rule = FINITE, *, ranks: Sequence[int] = (0,)) -> Array:
+    """`value` as a float array that obeys `rule` and has one of the given ranks."""
+    traced = is_traced(value)
+    array = jnp.asarray(value, float_type()) if traced else _host_array(name, value)
+    if array.ndim not in ranks or array.size == 0:
+        wanted = " or ".join(_SHAPE_NAMES[rank] for rank in ranks)
+        raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}.")
+    if traced:
+        return jnp.where(rule.holds(array), array, jnp.nan)
+    broken = ~np.asarray(rule.holds(array))
+    if broken.any():
+        raise ValueError(f"{name} must be {rule.wording}, but got {array[broken][0]:g}.")
+    return jnp.asarray(array)
+
+
+def increasing(name: str, value: Numbers, rule: Rule = NON_NEGATIVE) -> Array:
+    """`value` as a vector of strictly increasing times."""
+    times = real(name, value, rule, ranks=(1,))
+    if is_traced(value):
+        return jnp.where(jnp.all(jnp.diff(times) > 0), times, jnp.nan)
+    host = _host_array(name, value)
+    for earlier, later in itertools.pairwise(host):
+        if later <= earlier:
+            raise ValueError(
+                f"{name} must increase, but {later:g} follows {earlier:g}. "
+                "Sort them and remove repeats."
+            )
+    return times
+
+
+def count(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
+    """`value` as a Python integer in a range. A whole float such as 1e6 is accepted."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets array shapes, so it cannot be traced. Pass a Python int.")
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise ValueError(f"{name} must be a whole number, but got {value!r}.")
+    whole = int(value)  # pyright: ignore[reportArgumentType]
+    if whole < least:
+        raise ValueError(f"{name} must be at least {least:,}, but got {whole:,}.")
+    if most is not None and whole > most:
+        raise ValueError(f"{name} must be at most {most:,}, but got {whole:,}. Ask for fewer.")
+    return whole
+
+
+def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
+    """`value`, if it is one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(allowed)}, but got {value!r}.")
+    return value
+
+
+def as_tree(name: str, function: Any) -> Any:
+    """A user's function as a pytree: a plain one becomes static, and a module keeps its leaves."""
+    if isinstance(function, type) or not callable(function):
+        raise ValueError(
+            f"{name} must be a function or an instance, such as Maximum(), but got {function!r}."
+        )
+    is_tree = isinstance(function, eqx.Module | jax.tree_util.Partial)
+    return function if is_tree else jax.tree_util.Partial(function)
+
+
+def warn_if_percentage(name: str, value: Any, limit: float) -> None:
+    """Warns where a concrete `value` reaches `limit` in size."""
+    if is_traced(value):
+        return
+    host = np.ravel(np.asarray(value, float))
+    largest = host[np.argmax(np.abs(host))]
+    if abs(largest) >= limit:
+        warnings.warn(
+            f"{name} = {largest:g} means {100 * largest:g}% a year. "
+            f"If you meant {largest:g}%, pass {largest / 100:g}.",
+            PercentageWarning,
+            stacklevel=2,
+        )
+
+
+def _host_array(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length: {value!r}.") from None
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be numeric, but got {value!r}.")
+    with np.errstate(over="ignore"):
+        return array.astype(float_type())

@@ -1,0 +1,166 @@
+"""Correlated geometric Brownian motions, simulated exactly."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.inputs import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Numbers,
+    Rule,
+    count,
+    is_traced,
+    real,
+    warn_if_percentage,
+)
+from jaxopt_amer.models.base import Model, State, Time
+from jaxopt_amer.models.correlation import checked_correlation, correlate, correlation_root
+from jaxopt_amer.models.schedules import (
+    CashDividends,
+    Parameter,
+    PiecewiseConstant,
+    asset_shape,
+    integral,
+    value_at,
+)
+
+MOST_ASSETS = 10_000
+# From these sizes on, a percentage is the likelier reading.
+SUSPECT_VOL = 4.0
+SUSPECT_RATE = 1.0
+
+
+class BlackScholes(Model):
+    """dSᵢ / Sᵢ = (rate - dividend_yieldᵢ) dt + volᵢ dWᵢ, with d⟨Wᵢ, Wⱼ⟩ = correlationᵢⱼ dt.
+
+    A vector `spot` means several assets, and a number is shared by all of them. Rates and yields
+    are continuously compounded, and 0.05 means 5%. `rate`, `vol` and `dividend_yield` may be
+    `PiecewiseConstant`.
+    """
+
+    spot: Float[Array, "*assets"]
+    rate: Parameter
+    vol: Parameter
+    dividend_yield: Parameter
+    correlation: Array
+    dividends: CashDividends | None
+    _root: Array | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        *,
+        spot: Numbers,
+        rate: Numbers | PiecewiseConstant,
+        vol: Numbers | PiecewiseConstant,
+        dividend_yield: Numbers | PiecewiseConstant = 0.0,
+        correlation: Numbers = 0.0,
+        dividends: CashDividends | None = None,
+    ) -> None:
+        if dividends is not None and not isinstance(dividends, CashDividends):
+            raise ValueError(
+                f"dividends must be CashDividends(times=, amounts=), but got {dividends!r}. "
+                "For a continuous yield, use dividend_yield."
+            )
+        self.spot = real("spot", spot, POSITIVE, ranks=(0, 1))
+        self.rate = _parameter("rate", rate, FINITE, SUSPECT_RATE, ranks=(0,))
+        self.vol = _parameter("vol", vol, NON_NEGATIVE, SUSPECT_VOL)
+        self.dividend_yield = _parameter("dividend_yield", dividend_yield, FINITE, SUSPECT_RATE)
+        self.dividends = dividends
+        self.correlation = checked_correlation(correlation, self.assets)
+        self._root = None
+
+    @property
+    def assets(self) -> int:
+        sized = [(name, shape[0]) for name, shape in self._asset_shapes().items() if shape]
+        for name, size in sized[1:]:
+            if size != sized[0][1]:
+                raise ValueError(
+                    f"{name} has {size} entries, but {sized[0][0]} has {sized[0][1]}. "
+                    "Give one for each asset, or one number for all."
+                )
+        return count("The number of assets", sized[0][1] if sized else 1, most=MOST_ASSETS)
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    @property
+    def exchangeable(self) -> bool:
+        shapes = self._asset_shapes() | {"spot": (), "correlation": self.correlation.shape}
+        return self.assets == 1 or not any(shapes.values())
+
+    def start(self) -> Float[Array, " assets"]:
+        # The state is log(price / spot): it has no units, and today's price comes back exactly.
+        return jnp.zeros(self.assets, self.spot.dtype)
+
+    def prices(self, state: State) -> Float[Array, "assets paths"]:
+        return _column(self.spot) * jnp.exp(state)
+
+    def discount(self, time: Time) -> Float[Array, ""]:
+        return jnp.exp(-integral(self.rate, jnp.zeros_like(time), time))
+
+    def breaks(self) -> Float[Array, " breaks"]:
+        dated = [self.dividends, self.vol]
+        times = [
+            item.times for item in dated if isinstance(item, CashDividends | PiecewiseConstant)
+        ]
+        return jnp.concatenate(times) if times else super().breaks()
+
+    def prepared(self) -> Self:
+        if self._root is not None or self.assets == 1:
+            return self
+        root = correlation_root(self.correlation, self.assets)
+        return eqx.tree_at(lambda model: model._root, self, root, is_leaf=lambda x: x is None)
+
+    def step(
+        self, state: State, normals: Float[Array, "assets paths"], start: Time, end: Time
+    ) -> State:
+        root = self.prepared()._root
+        shocks = normals if root is None else correlate(root, normals)
+        carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
+        vol, length = value_at(self.vol, start), end - start
+        # The square root's infinite slope at zero would spoil gradients in time.
+        root_length = jnp.where(length > 0, jnp.sqrt(jnp.where(length > 0, length, 1)), 0)
+        state = state + _column(carry - vol**2 * length / 2) + _column(vol * root_length) * shocks
+        return state if self.dividends is None else self._after_dividends(state, start, end)
+
+    def _after_dividends(self, state: State, start: Time, end: Time) -> State:
+        assert self.dividends is not None
+        due = (start < self.dividends.times) & (self.dividends.times <= end)
+        paid = _column(due.astype(state.dtype) @ self.dividends.amounts / self.spot)
+        # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
+        return jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15))
+
+    def _asset_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {
+            "spot": self.spot.shape,
+            "vol": asset_shape(self.vol),
+            "dividend_yield": asset_shape(self.dividend_yield),
+            "dividends": () if self.dividends is None else self.dividends.amounts.shape[1:],
+        }
+
+
+def _column(value: Array) -> Float[Array, "#assets 1"]:
+    return value.reshape(-1, 1)
+
+
+def _parameter(
+    name: str,
+    value: Numbers | PiecewiseConstant,
+    rule: Rule,
+    suspect: float,
+    ranks: tuple[int, ...] = (0, 1),
+) -> Parameter:
+    if not isinstance(value, PiecewiseConstant):
+        checked = real(name, value, rule, ranks=ranks)
+        warn_if_percentage(name, value, suspect)
+        return checked
+    given = value.values if is_traced(value) else np.asarray(value.values)
+    values = real(name, given, rule, ranks=[rank + 1 for rank in ranks])
+    warn_if_percentage(name, given, suspect)
+    return eqx.tree_at(lambda schedule: schedule.values, value, values)
