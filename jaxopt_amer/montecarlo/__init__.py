@@ -1,0 +1,1 @@
+"""The Monte Carlo core: random draws, blocks, estimates, and the two interfaces."""

@@ -1,0 +1,100 @@
+"""Random numbers that belong to paths, however the paths are grouped into blocks.
+
+Paths come in chunks of `CHUNK`. Each chunk has its own Philox key, made from the caller's key,
+the purpose of the sample and the chunk's number. Philox gives independent streams for any two
+distinct keys, so the numbers can be mixed in without a further hash.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
+
+CHUNK = 256
+_USES = 8
+
+
+class Purpose(enum.IntEnum):
+    """Samples with different purposes are independent, even under one key."""
+
+    FIT = 0
+    PILOT = 1
+    VALUE = 2
+    DUAL_FIT = 3
+
+
+_PURPOSES = 16  # Room to add purposes without moving the paths of the present ones.
+
+
+class Draws(eqx.Module):
+    """The random numbers of a run of consecutive chunks.
+
+    Every method returns an array with the paths on its last axis. A pair (`step`, `use`) names a
+    stream: asking for one twice gives the same numbers, so give each need its own `use` in 0..7.
+    Use 0 drives the paths themselves.
+    """
+
+    root: UInt32[Array, "2"]
+    first_chunk: ArrayLike
+    chunks: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(key: PRNGKeyArray, purpose: Purpose, paths: int = CHUNK) -> "Draws":
+        """The first `paths` paths of a sample, rounded up to whole chunks."""
+        return Draws(_root(_checked_key(key), int(purpose)), np.uint32(0), -(-paths // CHUNK))
+
+    @property
+    def paths(self) -> int:
+        return self.chunks * CHUNK
+
+    def block(self, index: Any) -> "Draws":
+        """The run of equal length that lies `index` runs further on."""
+        offset = jnp.asarray(index).astype(jnp.uint32) * self.chunks
+        return Draws(self.root, self.first_chunk + offset, self.chunks)
+
+    def bits(self, rows: int, step: Any = 0, use: int = 0) -> UInt32[Array, "rows paths"]:
+        return self._draw(lambda key: jax.random.bits(key, (rows, CHUNK), jnp.uint32), step, use)
+
+    def uniform(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
+        """Uniform on the open interval (0, 1)."""
+        return (_centred(self.bits(rows, step, use)) + 1) / 2
+
+    def normal(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
+        """Standard normal. Always float32, so that both precisions follow the same paths."""
+        return normal_from_bits(self.bits(rows, step, use))
+
+    def _draw(self, draw: Callable[[PRNGKeyArray], Array], step: Any, use: int) -> Array:
+        assert 0 <= use < _USES
+        chunks = self.first_chunk + jnp.arange(self.chunks, dtype=jnp.uint32)
+        stream = jnp.asarray(step).astype(jnp.uint32) * _USES + use
+        words = self.root ^ jnp.stack([chunks, jnp.broadcast_to(stream, chunks.shape)], axis=1)
+        keys = jax.random.wrap_key_data(words, impl="philox4x32")
+        return jax.vmap(draw, out_axes=1)(keys).reshape(-1, self.paths)
+
+
+def normal_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
+    return np.float32(np.sqrt(2)) * jax.lax.erf_inv(_centred(bits))
+
+
+def _centred(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
+    """The midpoints of 2²³ equal cells of (-1, 1), each exact in float32."""
+    cell = (bits >> 9).astype(jnp.int32)
+    return (2 * cell + 1 - 2**23).astype(jnp.float32) * np.float32(2.0**-23)
+
+
+@jax.jit
+def _root(key: PRNGKeyArray, purpose: int) -> UInt32[Array, "2"]:
+    return jax.random.bits(key, (_PURPOSES, 2), jnp.uint32)[purpose]
+
+
+def _checked_key(key: Any) -> PRNGKeyArray:
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
+        if typed or (key.dtype == np.uint32 and key.ndim == 1):
+            return key  # pyright: ignore[reportReturnType]
+    raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but got {key!r}.")

@@ -1,0 +1,109 @@
+"""The two things a method can fit: a policy gives a lower bound, a martingale an upper one."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxopt_amer.contracts.exercise import American
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import is_traced
+from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.montecarlo.paths import Paths
+from jaxopt_amer.montecarlo.problem import Problem
+
+
+class Policy(eqx.Module):
+    """An exercise rule. Any rule gives a valid lower bound; a good one gives a tight one."""
+
+    @abc.abstractmethod
+    def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        """Which paths to stop at `date`, a traced index into `problem.times`.
+
+        The answer counts only where exercise pays something. At maturity every path stops.
+        """
+
+
+class Martingale(eqx.Module):
+    """A hedge. Any martingale gives a valid upper bound; a good one gives a tight one."""
+
+    @abc.abstractmethod
+    def increments(self, problem: Problem, paths: Paths) -> Float[Array, "steps paths"]:
+        """The change over each step, in today's money.
+
+        Row k must have mean zero given the path up to date k, and use nothing after date k + 1.
+        """
+
+
+class Domain(eqx.Module):
+    """The problem that something was fitted on.
+
+    A policy or martingale with a `domain` field is refused on other dates or assets, and lends its
+    grid to an American option and its `substeps` to the simulation.
+    """
+
+    times: Float[Array, " dates"]
+    assets: int = eqx.field(static=True)
+    features: int = eqx.field(static=True)
+    substeps: int = eqx.field(static=True, default=1)
+
+    @staticmethod
+    def of(problem: Problem, substeps: int = 1) -> "Domain":
+        return Domain(problem.times, problem.model.assets, _feature_count(problem), substeps)
+
+    def check(self, problem: Problem, name: str) -> None:
+        """Raises unless `problem` has the same dates, assets and features."""
+        if self.assets != problem.model.assets:
+            flaw = f"{self.assets} assets, but the model has {problem.model.assets}"
+        elif len(self.times) != len(problem.times):
+            flaw = f"{len(self.times) - 1} dates after today, but the option has {problem.steps}"
+        elif (moved := _first_difference(self.times, problem.times)) is not None:
+            flaw = f"a date at {moved[0]:g}, where the option has one at {moved[1]:g}"
+        elif self.features != _feature_count(problem):
+            flaw = "another kind of payoff or model"
+        else:
+            return
+        raise ValueError(f"The {name} was fitted for {flaw}. Fit it again on this contract.")
+
+
+def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) -> Problem:
+    """The problem on which the named policies and martingales can all be valued."""
+    domains: dict[str, Domain] = {
+        name: item.domain for name, item in fitted.items() if getattr(item, "domain", None)
+    }
+    if dates is None and domains and isinstance(getattr(option, "exercise", None), American):
+        dates = len(next(iter(domains.values())).times) - 1
+    substeps = max((domain.substeps for domain in domains.values()), default=1)
+    problem = Problem.of(option, model, dates=dates, substeps=substeps)
+    for name, domain in domains.items():
+        domain.check(problem, name)
+    return problem
+
+
+def require_fitted(name: str, item: Any, kind: type) -> None:
+    if not isinstance(item, kind):
+        if isinstance(item, type):
+            found = f"the class {item.__name__}. Make an instance: {item.__name__}()."
+        elif hasattr(item, "fit"):
+            found = f"an unfitted {type(item).__name__}. Call its fit method first."
+        else:
+            found = f"a {type(item).__name__}. Fit one, or subclass {kind.__name__}."
+        raise ValueError(f"{name} must be a {kind.__name__}, but got {found}")
+
+
+def _feature_count(problem: Problem) -> int:
+    return eqx.filter_eval_shape(_todays_features, problem).shape[0]
+
+
+def _todays_features(problem: Problem) -> Array:
+    return problem.features(0, problem.start(1))
+
+
+def _first_difference(fitted: Array, given: Array) -> tuple[float, float] | None:
+    if is_traced((fitted, given)):
+        return None
+    fitted_times, given_times = np.asarray(fitted), np.asarray(given)
+    differs = ~np.isclose(fitted_times, given_times, rtol=1e-5, atol=0)
+    return (fitted_times[differs][0], given_times[differs][0]) if differs.any() else None

@@ -1,0 +1,41 @@
+"""One block of simulated paths."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxopt_amer.models.base import State
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.problem import Problem
+
+
+class Paths(eqx.Module):
+    """States and discounted payoffs at every date, and the normals that drove each step.
+
+    `draws` gives further random numbers for the same paths, under any `use` but 0.
+    """
+
+    states: Float[Array, "dates state paths"]
+    payoffs: Float[Array, "dates paths"]
+    normals: Float[Array, "steps factors paths"]
+    draws: Draws
+
+
+def simulate(problem: Problem, draws: Draws, spread: ArrayLike = 1.0) -> Paths:
+    """The paths that belong to `draws`. A `spread` above 1 widens them, for training."""
+
+    def step(state: State, date: Array) -> tuple[State, tuple[State, Array, Array]]:
+        normals = draws.normal(problem.factors, date)
+        following = problem.advance(jnp.minimum(date, problem.steps - 1), state, normals * spread)
+        return following, (state, problem.payoff(date, state), normals)
+
+    # A wasted last step spares compiling the payoff twice and copying the stacked states.
+    dates = jnp.arange(problem.steps + 1)
+    _, (states, payoffs, normals) = jax.lax.scan(step, problem.start(draws.paths), dates)
+    return Paths(states, payoffs, normals[:-1], draws)
+
+
+def numbers_per_path(problem: Problem) -> int:
+    """How many numbers `Paths` holds for each path."""
+    return (problem.steps + 1) * (problem.state_size + problem.factors + 1)
