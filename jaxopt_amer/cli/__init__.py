@@ -1,0 +1,1 @@
+"""The `jaxopt-amer` command."""

@@ -1,0 +1,1 @@
+"""The fitted value network, from which both a policy and a martingale are made."""

@@ -1,0 +1,125 @@
+"""A small regression network, fitted by Levenberg-Marquardt.
+
+One hidden layer has few enough weights for Gauss-Newton steps, of which a handful reach an
+accuracy that takes thousands of first-order steps.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.montecarlo.estimate import standardisation
+
+Inputs = Float[Array, "inputs samples"]
+Samples = Float[Array, " samples"]
+
+# Each step tries these multiples of the last damping that worked, and keeps the best.
+_DAMPING_TRIALS = np.array([0.1, 1.0, 10.0, 300.0], np.float32)
+_LEAST_DAMPING = 1e-7
+
+
+class Layers(NamedTuple):
+    """y = outer·ramp(inner x) + direct·x, where x ends in a constant 1."""
+
+    inner: Float[Array, "width inputs"]
+    outer: Float[Array, " width"]
+    direct: Float[Array, " inputs"]
+
+    def __call__(self, inputs: Inputs) -> Samples:
+        return self.outer @ _ramp(self.inner @ inputs) + self.direct @ inputs
+
+
+class Network(eqx.Module):
+    """`Layers` between scalings taken from the data, so that units do not matter."""
+
+    layers: Layers
+    centre: Float[Array, " features"]
+    gain: Float[Array, " features"]
+    offset: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    @staticmethod
+    def untrained(features: int, width: int) -> "Network":
+        """A network that returns zero, with its ramps spread over the standardised inputs."""
+        generator = np.random.default_rng(0)
+        inner = generator.normal(size=(width, features + 1)) / np.sqrt(features)
+        inner[:, 0] += generator.choice([-1.0, 1.0], width)  # The statistic matters most.
+        inner[:, -1] = np.linspace(-2, 2, width) * np.linalg.norm(inner[:, :-1], axis=1)
+        layers = Layers(inner, np.zeros(width), np.zeros(features + 1))  # pyright: ignore[reportArgumentType]
+        parts = (layers, np.zeros(features), np.zeros(features), np.zeros(()), np.zeros(()))
+        return Network(*jax.tree.map(lambda leaf: leaf.astype(np.float32), parts))
+
+    def __call__(self, features: Float[Array, "features samples"]) -> Samples:
+        return self.offset + self.scale * self.layers(
+            _standardised(features, self.centre, self.gain)
+        )
+
+    def refitted(
+        self,
+        features: Float[Array, "features samples"],
+        targets: Samples,
+        weights: Samples,
+        steps: Array,
+    ) -> "Network":
+        """The weighted least-squares fit to new data, started from this network's layers."""
+        weights = weights / weights.sum()
+        centre, gain = standardisation(jnp.vstack([features, targets]), weights)
+        inputs = _standardised(features, centre[:-1], gain[:-1])
+        wanted = (targets - centre[-1]) * gain[-1]
+        layers = _least_squares(self.layers, inputs, wanted, jnp.sqrt(weights), steps)
+        scale = jnp.where(gain[-1] > 0, 1 / gain[-1], 0)
+        return Network(layers, centre[:-1], gain[:-1], centre[-1], scale)
+
+
+def _ramp(z: Array) -> Array:
+    """A smooth max(z, 0). Option values, too, are nearly linear far from the strike."""
+    return z * (0.5 + 0.5 * jnp.tanh(z))
+
+
+def _standardised(features: Array, centre: Array, gain: Array) -> Inputs:
+    return jnp.vstack([(features - centre[:, None]) * gain[:, None], jnp.ones_like(features[0])])
+
+
+def _least_squares(
+    start: Layers, inputs: Inputs, targets: Samples, root_weights: Samples, steps: Array
+) -> Layers:
+    width, size = start.inner.shape
+
+    def unflatten(flat: Array) -> Layers:
+        inner, outer, direct = jnp.split(flat, [width * size, width * size + width])
+        return Layers(inner.reshape(width, size), outer, direct)
+
+    def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        flat, damping = carry
+        layers = unflatten(flat)
+        residuals = (targets - layers(inputs)) * root_weights
+        jacobian = _jacobian(layers, inputs) * root_weights
+        curvature, slope = jacobian @ jacobian.T, jacobian @ residuals
+
+        def attempt(damping: Array) -> tuple[Array, Array]:
+            factor = jax.scipy.linalg.cho_factor(
+                curvature + damping * jnp.eye(len(flat), dtype=flat.dtype)
+            )
+            moved = flat + jax.scipy.linalg.cho_solve(factor, slope)
+            loss = jnp.sum(((targets - unflatten(moved)(inputs)) * root_weights) ** 2)
+            return moved, jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+        dampings = jnp.maximum(damping * _DAMPING_TRIALS, _LEAST_DAMPING)
+        moved, losses = jax.lax.map(attempt, dampings)
+        best = jnp.argmin(losses)
+        better = losses[best] < jnp.sum(residuals**2)
+        return jnp.where(better, moved[best], flat), jnp.where(better, dampings[best], dampings[-1])
+
+    flat = jnp.concatenate([start.inner.ravel(), start.outer, start.direct])
+    return unflatten(jax.lax.fori_loop(0, steps, improve, (flat, jnp.float32(1e-4)))[0])
+
+
+def _jacobian(layers: Layers, inputs: Inputs) -> Float[Array, "weights samples"]:
+    hidden = layers.inner @ inputs
+    ramps, slopes = jax.jvp(_ramp, (hidden,), (jnp.ones_like(hidden),))
+    by_inner = (layers.outer[:, None] * slopes)[:, None] * inputs
+    return jnp.vstack([by_inner.reshape(-1, inputs.shape[-1]), ramps, inputs])

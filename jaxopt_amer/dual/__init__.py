@@ -1,0 +1,1 @@
+"""Martingales and upper bounds."""

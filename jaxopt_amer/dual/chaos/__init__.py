@@ -1,0 +1,3 @@
+"""The Wiener-chaos dual."""
+
+__all__ = []

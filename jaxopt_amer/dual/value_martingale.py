@@ -1,0 +1,82 @@
+"""The martingale part of a fitted value function."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
+from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.montecarlo.interfaces import Domain, Martingale
+from jaxopt_amer.montecarlo.loops import Progress
+from jaxopt_amer.montecarlo.paths import Paths
+from jaxopt_amer.montecarlo.problem import PerPath, Problem, single_precision
+
+
+class NestedMartingale(Martingale):
+    """Each increment is the fitted value at the next date, less its mean over inner draws.
+
+    That mean is unbiased and independent of the path's own step, so this is a martingale however
+    poor the fit.
+    """
+
+    policy: ValuePolicy
+    inner_draws: int = eqx.field(static=True)
+
+    @property
+    def domain(self) -> Domain:
+        return self.policy.domain
+
+    def increments(self, problem: Problem, paths: Paths) -> Float[Array, "steps paths"]:
+        problem, states = single_precision((problem, paths.states))
+
+        def increment(date: Array) -> PerPath:
+            def value(state: State) -> PerPath:
+                return self.policy.value(problem, date + 1, state)
+
+            expected = mean_ahead(value, problem, date, states[date], paths.draws, self.inner_draws)
+            return value(states[date + 1]) - expected
+
+        return jax.lax.map(increment, jnp.arange(problem.steps))
+
+
+class ValueMartingale(eqx.Module):
+    """The default martingale, built from a value network.
+
+    Args:
+        network: a `ValueNetwork` to fit, or the policy that one returned. By default `bracket`
+            shares its own, and `fit` makes a new one.
+        inner_draws: next states behind each inner mean, a power of two. More of them lower the
+            bound and its noise, at a cost in proportion.
+    """
+
+    network: ValueNetwork | ValuePolicy | None
+    inner_draws: int = eqx.field(static=True)
+
+    def __init__(
+        self, network: ValueNetwork | ValuePolicy | None = None, *, inner_draws: int = 64
+    ) -> None:
+        if not isinstance(network, ValueNetwork | ValuePolicy | None):
+            raise ValueError(
+                "network must be a ValueNetwork or the policy that it fitted, "
+                f"but got a {type(network).__name__}."
+            )
+        self.network = network
+        self.inner_draws = checked_inner_draws(inner_draws)
+
+    def fit(
+        self,
+        option: Option,
+        model: Model,
+        *,
+        key: PRNGKeyArray,
+        dates: int | None = None,
+        progress: Progress | None = None,
+    ) -> NestedMartingale:
+        """Fits the network, unless it is fitted. `dates` is the grid of an American option."""
+        network = ValueNetwork() if self.network is None else self.network
+        if isinstance(network, ValueNetwork):
+            network = network.fit(option, model, key=key, dates=dates, progress=progress)
+        return NestedMartingale(network, self.inner_draws)

@@ -1,0 +1,3 @@
+"""Deterministic engines for one asset."""
+
+__all__ = []

@@ -1,0 +1,3 @@
+"""optax transformations. They know nothing of options."""
+
+__all__ = []

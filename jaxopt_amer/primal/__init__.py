@@ -1,0 +1,1 @@
+"""Exercise policies and lower bounds."""

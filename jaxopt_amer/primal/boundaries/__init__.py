@@ -1,0 +1,3 @@
+"""Parametric exercise boundaries."""
+
+__all__ = []

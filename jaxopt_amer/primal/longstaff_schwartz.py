@@ -1,0 +1,238 @@
+"""Exercise rules from regression (Longstaff and Schwartz 2001; Tsitsiklis and Van Roy 2001)."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import Numbers, as_tree, choice, count, real
+from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
+from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate, Moments
+from jaxopt_amer.montecarlo.interfaces import Domain, Policy
+from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
+from jaxopt_amer.montecarlo.problem import Problem, frozen
+from jaxopt_amer.primal.polynomial import Polynomial, Variables, term_count
+
+Basis = Callable[[Array], Array]
+Dated = Float[Array, "dates paths"]
+
+
+class RegressionPolicy(Policy):
+    """Stops when the payoff reaches a regression's estimate of the continuation value.
+
+    `in_sample` is the rule's value on its own training paths. That is no bound.
+    """
+
+    polynomials: Polynomial
+    informed: Bool[Array, " steps"]
+    basis: Basis | None
+    in_sample: Estimate
+    domain: Domain | None
+
+    def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        if self.domain is None:
+            raise ValueError(
+                "This policy was fitted on your own paths, whose dates and discounting it does "
+                "not know. Value it on fresh ones with its value_paths method."
+            )
+        variables = _variables(self.basis, problem, date, state)
+        return self._stops(date, variables, problem.payoff(date, state))
+
+    def value_paths(self, states: Numbers, payoffs: Numbers) -> Estimate:
+        """The rule's value on paths shaped as for `fit_paths`: a lower bound if they are new."""
+        variables, amounts = _from_user(self.basis, states, payoffs)
+        fitted = (len(self.informed) + 1, self.polynomials.centre.shape[1])
+        if variables.shape[:2] != fitted:
+            raise ValueError(
+                f"states has (dates, variables) = {variables.shape[:2]}, but the policy was "
+                f"fitted on {fitted}."
+            )
+        return _follow(self, variables, amounts)
+
+    def _stops(self, date: Any, variables: Variables, payoff: Array) -> Bool[Array, " paths"]:
+        continuation = jax.tree.map(lambda leaf: leaf[date], self.polynomials)(variables)
+        return _worth_stopping(payoff, continuation, self.informed[date])
+
+
+class LongstaffSchwartz(eqx.Module):
+    """Regresses, backward in time, what continuing earns on functions of the state.
+
+    Args:
+        degree: of a polynomial in the option's features. With one asset that is the price; with
+            several, the statistic and its companions, such as the leading prices of a maximum.
+        basis: in place of the polynomial, a function from one path's vector of prices (then any
+            other state) to a vector of regressors. A constant is always added.
+        paths: the training sample, which is held in memory.
+        target: "cash_flows" regresses what the rule goes on to earn, on paths in the money.
+            "values" regresses the next date's fitted value on all paths (Tsitsiklis-Van Roy).
+    """
+
+    degree: int = eqx.field(static=True)
+    basis: Basis | None
+    paths: int = eqx.field(static=True)
+    target: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        degree: int = 3,
+        basis: Basis | None = None,
+        paths: int = 100_000,
+        target: Literal["cash_flows", "values"] = "cash_flows",
+    ) -> None:
+        self.degree = count("degree", degree, most=20) if basis is None else 1
+        self.basis = None if basis is None else as_tree("basis", basis)
+        self.paths = checked_paths("paths", paths)
+        self.target = choice("target", target, ["cash_flows", "values"])
+
+    def fit(
+        self,
+        option: Option,
+        model: Model,
+        *,
+        key: PRNGKeyArray,
+        dates: int | None = None,
+        progress: Progress | None = None,
+    ) -> RegressionPolicy:
+        """Fits the policy on simulated paths. `dates` is the grid of an American option."""
+        problem = frozen(Problem.of(option, model, dates=dates))
+        draws = Draws.of(key, Purpose.FIT, block_size(numbers_per_path(problem)))
+        shape = eqx.filter_eval_shape(_training_block, self.basis, problem, draws)[0].shape
+        self._require_memory(self.paths, *shape[:2])
+        variables, payoffs = _training_set(self.basis, problem, draws, self.paths)
+        return self._regress(variables, payoffs, Domain.of(problem), progress)
+
+    def fit_paths(self, states: Numbers, payoffs: Numbers) -> RegressionPolicy:
+        """Fits the policy on your own paths.
+
+        Args:
+            states: shape (paths, dates), or (paths, dates, variables), at the exercise dates.
+            payoffs: shape (paths, dates): what exercise pays, already discounted to today.
+        """
+        variables, amounts = frozen(_from_user(self.basis, states, payoffs))
+        self._require_memory(amounts.shape[1], *variables.shape[:2])
+        return self._regress(variables, amounts, None, None)
+
+    def _require_memory(self, paths: int, dates: int, variables: int) -> None:
+        per_path = 2 * dates * (variables + 1) + 3 * term_count(variables, self.degree)
+        require_memory(
+            paths * per_path * jnp.result_type(float).itemsize,
+            f"A regression on {paths:,} paths and {dates:,} dates",
+            "Use fewer paths; a rule gains little from more than a few hundred thousand.",
+        )
+
+    def _regress(
+        self, variables: Array, payoffs: Dated, domain: Domain | None, progress: Progress | None
+    ) -> RegressionPolicy:
+        fixed, steps = (self, variables, payoffs), len(payoffs) - 1
+        start = _at_maturity(*fixed)
+        polynomials, informed, _, earned = repeat(
+            _regress_date, fixed, start, steps, progress=progress, stage="Fitting"
+        )
+        return RegressionPolicy(polynomials, informed, self.basis, _in_sample(earned), domain)
+
+
+# The fits so far, which of them had data, the next regression's targets, and each path's earnings.
+_Backward = tuple[Polynomial, Array, Array, Array]
+
+
+@eqx.filter_jit
+def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: Dated) -> _Backward:
+    steps, size = len(payoffs) - 1, variables.shape[1]
+    coefficients = jnp.zeros((steps, term_count(size, method.degree)))
+    blank = Polynomial(
+        coefficients, jnp.zeros((steps, size)), jnp.zeros((steps, size)), method.degree
+    )
+    return blank, jnp.zeros(steps, bool), payoffs[-1], payoffs[-1]
+
+
+def _regress_date(
+    fixed: tuple[LongstaffSchwartz, Array, Dated], carry: _Backward, done: Array
+) -> _Backward:
+    method, variables, payoffs = fixed
+    polynomials, informed, targets, earned = carry
+    date = len(payoffs) - 2 - done
+    payoff, on_values = payoffs[date], method.target == "values"
+    included = (payoff > 0) | on_values
+    polynomial = Polynomial.fit(variables[date], targets, included, method.degree)
+    continuation = polynomial(variables[date])
+    earned = jnp.where(_worth_stopping(payoff, continuation, included.any()), payoff, earned)
+    return (
+        jax.tree.map(lambda old, new: old.at[date].set(new), polynomials, polynomial),
+        informed.at[date].set(included.any()),
+        jnp.where(payoff > 0, jnp.maximum(payoff, continuation), continuation)
+        if on_values
+        else earned,
+        earned,
+    )
+
+
+def _worth_stopping(payoff: Array, continuation: Array, informed: Array) -> Array:
+    """With no training path in the money at a date, the rule waits."""
+    return informed & (payoff > 0) & (payoff >= continuation)
+
+
+@eqx.filter_jit
+def _in_sample(earned: Array) -> Estimate:
+    return Moments.of(earned).estimate((IN_SAMPLE,))
+
+
+@eqx.filter_jit
+def _follow(policy: RegressionPolicy, variables: Array, payoffs: Dated) -> Estimate:
+    def earlier(earned: Array, date: Array) -> tuple[Array, None]:
+        stop = policy._stops(date, variables[date], payoffs[date])
+        return jnp.where(stop, payoffs[date], earned), None
+
+    earned, _ = jax.lax.scan(earlier, payoffs[-1], jnp.arange(len(payoffs) - 1), reverse=True)
+    return Moments.of(earned).estimate()
+
+
+def _variables(basis: Basis | None, problem: Problem, date: Any, state: State) -> Variables:
+    if basis is None:
+        return problem.features(date, state)
+    return _apply(basis, problem.observables(state))
+
+
+def _apply(basis: Basis, observed: Variables) -> Variables:
+    def regressors(one_path: Array) -> Array:
+        return jnp.hstack([jnp.ravel(part) for part in jax.tree.leaves(basis(one_path))])
+
+    return jax.vmap(regressors, in_axes=1, out_axes=1)(observed).astype(observed.dtype)
+
+
+@eqx.filter_jit
+def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tuple[Array, Dated]:
+    paths = simulate(problem, draws)
+    dated = (jnp.arange(problem.steps + 1), paths.states)
+    return jax.lax.map(lambda pair: _variables(basis, problem, *pair), dated), paths.payoffs
+
+
+@eqx.filter_jit
+def _training_set(
+    basis: Basis | None, problem: Problem, draws: Draws, paths: int
+) -> tuple[Array, Dated]:
+    blocks = jnp.arange(-(-paths // draws.paths))
+    stacked = jax.lax.map(lambda index: _training_block(basis, problem, draws.block(index)), blocks)
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :paths], stacked
+    )
+
+
+def _from_user(basis: Basis | None, states: Numbers, payoffs: Numbers) -> tuple[Array, Dated]:
+    observed, amounts = real("states", states, ranks=(2, 3)), real("payoffs", payoffs, ranks=(2,))
+    if observed.shape[:2] != amounts.shape or min(amounts.shape) < 2:
+        raise ValueError(
+            f"states has shape {observed.shape} and payoffs {amounts.shape}. Both must begin with "
+            "the same (paths, dates), each at least 2."
+        )
+    observed = jnp.moveaxis(observed.reshape(*amounts.shape, -1), 0, -1)
+    variables = observed if basis is None else jax.vmap(lambda x: _apply(basis, x))(observed)
+    return variables, jnp.maximum(amounts.T, 0)
