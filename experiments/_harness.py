@@ -1,0 +1,55 @@
+"""What every experiment shares: its command line, its clock and its table."""
+
+import dataclasses
+import os
+import platform
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import tyro
+
+
+@dataclasses.dataclass(frozen=True)
+class BaseConfig:
+    quick: bool = False
+    """Run a tiny version, which only shows that the script works."""
+    seed: int = 0
+    output: Path = Path(__file__).parent / "output"
+    """Where tables and figures go."""
+
+
+Config = TypeVar("Config", bound=BaseConfig)
+
+
+def configure(config_type: type[Config], **quick_settings: Any) -> Config:
+    """Parses the command line and turns float64 on. `--quick` applies `quick_settings`."""
+    jax.config.update("jax_enable_x64", True)
+    config = tyro.cli(config_type)
+    config.output.mkdir(parents=True, exist_ok=True)
+    return dataclasses.replace(config, **quick_settings) if config.quick else config
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and its seconds."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def timed_warm(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, float]:
+    """The result, and the median seconds of `repeats` calls after one that compiles."""
+    result, _ = timed(function)
+    return result, sorted(timed(function)[1] for _ in range(repeats))[repeats // 2]
+
+
+def write_table(config: BaseConfig, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Prints the rows as Markdown, and saves them as `name`.md."""
+    lines = [list(rows[0]), ["---"] * len(rows[0])]
+    lines += [[f"{x:.6g}" if isinstance(x, float) else str(x) for x in r.values()] for r in rows]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, jax {jax.__version__}"
+    (config.output / f"{name}.md").write_text(f"{table}\n{machine}\n", encoding="utf-8")
+    print(f"\n{name} ({machine})\n\n{table}", flush=True)

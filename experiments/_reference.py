@@ -1,0 +1,66 @@
+"""The reference tables in tests/data, and the contracts that they describe."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxopt_amer as ja
+
+DATA = Path(__file__).parents[1] / "tests" / "data"
+PAYOFFS = {"put": ja.Put, "call": ja.Call}
+Contract = tuple[ja.Option, ja.Model]
+
+
+def rows(table: str) -> list[dict[str, Any]]:
+    """A table's rows. A numeric cell becomes a float, and one with spaces a list of floats."""
+    with open(DATA / f"{table}.csv", newline="") as file:
+        return [{name: _cell(text) for name, text in row.items()} for row in csv.DictReader(file)]
+
+
+def max_call(assets: int, spot: float, vols: str = "equal") -> Contract:
+    """The max-call of Becker, Cheridito and Jentzen."""
+    assets, vol = int(assets), 0.2
+    if vols == "unequal":
+        number = np.arange(1, assets + 1)
+        vol = np.linspace(0.08, 0.4, assets) if assets <= 5 else 0.1 + number / (2 * assets)
+    option = ja.Option(ja.Call(strike=100, on=ja.Maximum()), ja.Bermudan(maturity=3, dates=9))
+    spots = np.full(assets, spot)
+    return option, ja.BlackScholes(spot=spots, rate=0.05, vol=vol, dividend_yield=0.1)
+
+
+def basket_put(dates: int, spot: float) -> Contract:
+    """Lelong's put on the mean of five assets."""
+    option = ja.Option(ja.Put(strike=100, on=ja.Mean()), ja.Bermudan(maturity=3, dates=dates))
+    return option, ja.BlackScholes(spot=np.full(5, spot), rate=0.05, vol=0.2)
+
+
+def bermudan_put(row: dict[str, Any]) -> Contract:
+    option = ja.Option(ja.Put(strike=row["strike"]), _schedule(row))
+    return option, ja.BlackScholes(spot=row["spot"], rate=row["rate"], vol=row["vol"])
+
+
+def geometric_put(row: dict[str, Any]) -> Contract:
+    option = ja.Option(ja.Put(strike=row["strike"], on=ja.GeometricMean()), _schedule(row))
+    market = {name: row[name] for name in ("rate", "vol", "correlation")}
+    return option, ja.BlackScholes(spot=np.full(int(row["assets"]), row["spot"]), **market)
+
+
+def two_assets(row: dict[str, Any]) -> Contract:
+    on = {"maximum": ja.Maximum, "minimum": ja.Minimum, "mean": ja.Mean, "spread": ja.Spread}
+    payoff = PAYOFFS[row["type"]](strike=row["strike"], on=on[row["on"]]())
+    market = {name: row[name] for name in ("spot", "rate", "vol", "dividend_yield", "correlation")}
+    return ja.Option(payoff, _schedule(row)), ja.BlackScholes(**market)
+
+
+def _schedule(row: dict[str, Any]) -> ja.Bermudan:
+    return ja.Bermudan(maturity=row["maturity"], dates=row["dates"])
+
+
+def _cell(text: str) -> Any:
+    try:
+        numbers = [float(part) for part in text.split()]
+    except ValueError:
+        return text
+    return numbers if len(numbers) > 1 else numbers[0] if numbers else None

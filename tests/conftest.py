@@ -1,0 +1,20 @@
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32():
+    """Runs a test in JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)

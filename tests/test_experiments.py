@@ -1,0 +1,17 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPTS = sorted((Path(__file__).parents[1] / "experiments").glob("[a-z]*.py"))
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_quick_mode_writes_a_table(script, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(tmp_path)])
+    runpy.run_path(str(script), run_name="__main__")
+    tables = [table.read_text(encoding="utf-8") for table in tmp_path.glob("*.md")]
+    assert tables
+    assert all(table.count("\n|") >= 2 and "| nan" not in table for table in tables)
