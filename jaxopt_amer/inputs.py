@@ -59,7 +59,7 @@ def real(name: str, value: Numbers, rule: Rule = FINITE, *, ranks: Sequence[int]
     broken = ~np.asarray(rule.holds(array))
     if broken.any():
         raise ValueError(f"{name} must be {rule.wording}, but got {array[broken][0]:g}.")
-    return jnp.asarray(array)
+    return jax.device_put(array)  # jnp.asarray would compile a copy for each new shape.
 
 
 def increasing(name: str, value: Numbers, rule: Rule = NON_NEGATIVE) -> Array:

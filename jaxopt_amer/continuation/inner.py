@@ -43,25 +43,26 @@ def mean_ahead(
     exactly normal and independent of the path's real next step. They come in mirrored pairs, and
     are reflected so that the best-spread coordinate moves the option's statistic.
     """
-    factors, paths, pairs = problem.factors, draws.paths, inner_draws // 2
-    batch = _pairs_at_once(factors, paths, pairs)
-    points = _sobol_bits(factors, pairs).reshape(-1, batch, factors).transpose(0, 2, 1)
-    shift = draws.bits(factors, date, _SHIFT_USE)[:, None]
-    mirror = _mirror(problem, date, state)[:, None] if factors > 1 else None
-    repeated = jnp.tile(state, 2 * batch)
-    signs = np.array([1, -1], np.float32)[:, None]
+    factors, paths = problem.factors, draws.paths
+    batch = _draws_at_once(factors, paths, inner_draws)
+    points = _mirrored_sobol_bits(factors, inner_draws)
+    # The points form a group under XOR, so one batch is another one XOR a single point. All that
+    # varies within a batch is thus laid out once, and the loop has no reshape to slow it.
+    shift = draws.bits(factors, date, _SHIFT_USE)
+    first_batch = (points[:batch].T[:, :, None] ^ shift[:, None]).reshape(factors, -1)
+    repeated = jnp.tile(state, batch)
+    mirror = jnp.tile(_mirror(problem, date, state), batch) if factors > 1 else None
 
-    def add(total: Array, points: Array) -> tuple[Array, None]:
-        normals = normal_from_bits(points[:, :, None] ^ shift)
+    def add(total: Array, point: Array) -> tuple[Array, None]:
+        normals = normal_from_bits(first_batch ^ point[:, None])
         if mirror is not None:
             normals = normals - mirror * (mirror * normals).sum(axis=0)
-        # The barrier stops XLA from recomputing the normals for each sign.
-        normals = jax.lax.optimization_barrier(normals.reshape(factors, 1, -1))
-        ahead = problem.advance(date, repeated, (signs * normals).reshape(factors, -1))
-        return total + function(ahead), None
+        return total + function(problem.advance(date, repeated, normals)), None
 
-    total, _ = jax.lax.scan(add, jnp.zeros(2 * batch * paths, state.dtype), jnp.asarray(points))
-    return total.reshape(-1, paths).sum(axis=0) / inner_draws
+    total, _ = jax.lax.scan(
+        add, jnp.zeros(batch * paths, state.dtype), jnp.asarray(points[::batch])
+    )
+    return total.reshape(batch, paths).sum(axis=0) / inner_draws
 
 
 def _mirror(problem: Problem, date: Any, state: State) -> Float[Array, "factors paths"]:
@@ -78,17 +79,20 @@ def _mirror(problem: Problem, date: Any, state: State) -> Float[Array, "factors 
     return jnp.where(jnp.isfinite(mirror).all(axis=0), mirror, 0)
 
 
-def _pairs_at_once(factors: int, paths: int, pairs: int) -> int:
+def _draws_at_once(factors: int, paths: int, inner_draws: int) -> int:
     batch = 1
-    while batch < pairs and 4 * batch * paths <= min(_WIDEST, _NUMBERS_AT_ONCE // factors):
+    while batch < inner_draws and 2 * batch * paths <= min(_WIDEST, _NUMBERS_AT_ONCE // factors):
         batch *= 2
     return batch
 
 
 @functools.lru_cache(maxsize=16)
-def _sobol_bits(dimensions: int, points: int) -> np.ndarray:
+def _mirrored_sobol_bits(dimensions: int, points: int) -> np.ndarray:
+    """Sobol points as integers, then their complements, which stand for the opposite normals."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
     # One fixed scramble breaks up the ties between high dimensions; the shift does the rest.
     sobol = qmc.Sobol(dimensions, bits=32, rng=0)
-    return (sobol.random(points) * 2.0**32).astype(np.uint32)
+    bits = (sobol.random(points // 2) * 2.0**32).astype(np.uint32)
+    bits = bits ^ bits[0]
+    return np.vstack([bits, ~bits])

@@ -90,7 +90,7 @@ class ValueNetwork(eqx.Module):
         self._require_memory(problem, domain.features)
         draws = Draws.of(key, Purpose.FIT, self.paths)
         untrained = jax.tree.map(
-            lambda leaf: jnp.asarray(np.stack([leaf] * (problem.steps + 1))),
+            lambda leaf: jax.device_put(np.stack([leaf] * (problem.steps + 1))),
             Network.untrained(domain.features, self.width),
         )
         fixed = (self, problem, _training_states(problem, draws), draws)

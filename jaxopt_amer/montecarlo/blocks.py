@@ -38,7 +38,7 @@ def average(
     draws = Draws.of(key, purpose, block)
     fixed = (sampler, inputs, draws, np.int32(paths))
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
-    empty = jax.tree.map(lambda leaf: jnp.asarray(np.zeros(leaf.shape, leaf.dtype)), shapes)
+    empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
     blocks = -(-paths // draws.paths)
     return repeat(_add_block, fixed, empty, blocks, progress=progress, stage=stage)
 

@@ -6,7 +6,6 @@ distinct keys, so the numbers can be mixed in without a further hash.
 """
 
 import enum
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
 CHUNK = 256
 _USES = 8
+_NO_CHUNK = np.uint32(2**32 - 1)
 
 
 class Purpose(enum.IntEnum):
@@ -58,7 +58,18 @@ class Draws(eqx.Module):
         return Draws(self.root, self.first_chunk + offset, self.chunks)
 
     def bits(self, rows: int, step: Any = 0, use: int = 0) -> UInt32[Array, "rows paths"]:
-        return self._draw(lambda key: jax.random.bits(key, (rows, CHUNK), jnp.uint32), step, use)
+        assert 0 <= use < _USES
+        chunks = self.first_chunk + jnp.arange(self.chunks, dtype=jnp.uint32)
+        stream = jnp.asarray(step).astype(jnp.uint32) * _USES + use
+        words = self.root ^ jnp.stack([chunks, jnp.broadcast_to(stream, chunks.shape)], axis=1)
+        keys = jax.random.wrap_key_data(words, impl="philox4x32")
+        numbers = jax.vmap(lambda key: jax.random.bits(key, (rows, CHUNK), jnp.uint32), out_axes=1)(
+            keys
+        )
+        # Fused with the reshape, the generator is not vectorised and runs six times slower. XLA
+        # fuses through `optimization_barrier` on CPU, but not through a branch, always taken.
+        numbers = jax.lax.cond(self.first_chunk < _NO_CHUNK, lambda: numbers, lambda: ~numbers)
+        return numbers.reshape(-1, self.paths)
 
     def uniform(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
         """Uniform on the open interval (0, 1)."""
@@ -67,14 +78,6 @@ class Draws(eqx.Module):
     def normal(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
         """Standard normal. Always float32, so that both precisions follow the same paths."""
         return normal_from_bits(self.bits(rows, step, use))
-
-    def _draw(self, draw: Callable[[PRNGKeyArray], Array], step: Any, use: int) -> Array:
-        assert 0 <= use < _USES
-        chunks = self.first_chunk + jnp.arange(self.chunks, dtype=jnp.uint32)
-        stream = jnp.asarray(step).astype(jnp.uint32) * _USES + use
-        words = self.root ^ jnp.stack([chunks, jnp.broadcast_to(stream, chunks.shape)], axis=1)
-        keys = jax.random.wrap_key_data(words, impl="philox4x32")
-        return jax.vmap(draw, out_axes=1)(keys).reshape(-1, self.paths)
 
 
 def normal_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
@@ -89,7 +92,11 @@ def _centred(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
 
 @jax.jit
 def _root(key: PRNGKeyArray, purpose: int) -> UInt32[Array, "2"]:
-    return jax.random.bits(key, (_PURPOSES, 2), jnp.uint32)[purpose]
+    # Any kind of key is folded to two words and hashed by Philox, which is quick to compile.
+    data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    words = jnp.resize(data, 2) if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
+    philox = jax.random.wrap_key_data(words, impl="philox4x32")
+    return jax.random.bits(philox, (_PURPOSES, 2), jnp.uint32)[purpose]
 
 
 def _checked_key(key: Any) -> PRNGKeyArray:
