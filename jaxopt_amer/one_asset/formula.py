@@ -1,0 +1,54 @@
+"""The Black-Scholes formula, element by element, with finite derivatives at zero vol and expiry."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+Real = Array | float
+
+
+def normal_cdf(x: Array) -> Array:
+    # Several times as fast as `ndtr` in float64.
+    return jax.lax.erfc(-x * math.sqrt(0.5)) / 2
+
+
+def normal_density(x: Array) -> Array:
+    return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+def safe_sqrt(x: Real) -> Array:
+    """The square root, with a slope of zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def black(sign: Real, asset: Real, cash: Real, deviation: Real) -> Array:
+    """A European call (`sign` 1) or put (-1).
+
+    `asset` and `cash` are today's values of the share and of the strike, both delivered at
+    maturity, and `deviation` is the standard deviation of the log price by then.
+    """
+    certain = (deviation == 0) | (asset == 0) | (cash == 0)
+    width = jnp.where(certain, 1, deviation)
+    middle = jnp.log(jnp.where(certain, 1, asset) / jnp.where(certain, 1, cash)) / width
+    asset_leg = asset * normal_cdf(sign * (middle + width / 2))
+    cash_leg = cash * normal_cdf(sign * (middle - width / 2))
+    forward = jnp.maximum(sign * (asset - cash), 0)
+    return jnp.where(certain, forward, sign * (asset_leg - cash_leg))
+
+
+def black_scholes(
+    sign: Real,
+    *,
+    spot: Real,
+    strike: Real,
+    maturity: Real,
+    rate: Real,
+    dividend_yield: Real,
+    vol: Real,
+) -> Array:
+    """A European call (`sign` 1) or put (-1) with constant parameters. Arguments broadcast."""
+    asset = spot * jnp.exp(-dividend_yield * maturity)
+    cash = strike * jnp.exp(-rate * maturity)
+    return black(sign, asset, cash, vol * safe_sqrt(maturity))
