@@ -15,8 +15,8 @@ from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
 from jaxopt_amer.montecarlo.problem import PerPath, Problem, frozen
 
 _SHIFT_USE = 1
-_NUMBERS_AT_ONCE = 2**18
-_WIDEST = 8192
+_NUMBERS_AT_ONCE = 2**17
+_WIDEST = 2048
 
 
 def checked_inner_draws(value: int) -> int:

@@ -20,6 +20,7 @@ Samples = Float[Array, " samples"]
 # Each step tries these multiples of the last damping that worked, and keeps the best.
 _DAMPING_TRIALS = np.array([0.1, 1.0, 10.0, 300.0], np.float32)
 _LEAST_DAMPING = 1e-7
+_KNEE = 0.5  # Relative to the typical size of a feature.
 
 
 class Layers(NamedTuple):
@@ -37,8 +38,9 @@ class Network(eqx.Module):
     """`Layers` between scalings taken from the data, so that units do not matter."""
 
     layers: Layers
-    centre: Float[Array, " features"]
-    gain: Float[Array, " features"]
+    knee: Float[Array, " features"]
+    centre: Float[Array, " rows"]
+    gain: Float[Array, " rows"]
     offset: Float[Array, ""]
     scale: Float[Array, ""]
 
@@ -46,16 +48,24 @@ class Network(eqx.Module):
     def untrained(features: int, width: int) -> "Network":
         """A network that returns zero, with its ramps spread over the standardised inputs."""
         generator = np.random.default_rng(0)
-        inner = generator.normal(size=(width, features + 1)) / np.sqrt(features)
-        inner[:, 0] += generator.choice([-1.0, 1.0], width)  # The statistic matters most.
+        rows = features + 1
+        inner = generator.normal(size=(width, rows + 1)) / np.sqrt(rows)
+        inner[:, 1] += generator.choice([-1.0, 1.0], width)  # The statistic matters most.
         inner[:, -1] = np.linspace(-2, 2, width) * np.linalg.norm(inner[:, :-1], axis=1)
-        layers = Layers(inner, np.zeros(width), np.zeros(features + 1))  # pyright: ignore[reportArgumentType]
-        parts = (layers, np.zeros(features), np.zeros(features), np.zeros(()), np.zeros(()))
+        layers = Layers(inner, np.zeros(width), np.zeros(rows + 1))  # pyright: ignore[reportArgumentType]
+        parts = (
+            layers,
+            np.ones(features),
+            np.zeros(rows),
+            np.zeros(rows),
+            np.zeros(()),
+            np.zeros(()),
+        )
         return Network(*jax.tree.map(lambda leaf: leaf.astype(np.float32), parts))
 
     def __call__(self, features: Float[Array, "features samples"]) -> Samples:
         return self.offset + self.scale * self.layers(
-            _standardised(features, self.centre, self.gain)
+            _standardised(_rows(features, self.knee), self.centre, self.gain)
         )
 
     def refitted(
@@ -67,17 +77,28 @@ class Network(eqx.Module):
     ) -> "Network":
         """The weighted least-squares fit to new data, started from this network's layers."""
         weights = weights / weights.sum()
-        centre, gain = standardisation(jnp.vstack([features, targets]), weights)
-        inputs = _standardised(features, centre[:-1], gain[:-1])
+        knee = _KNEE * jnp.exp(jnp.log(jnp.abs(features) + 1e-20) @ weights)
+        rows = _rows(features, knee)
+        centre, gain = standardisation(jnp.vstack([rows, targets]), weights)
+        inputs = _standardised(rows, centre[:-1], gain[:-1])
         wanted = (targets - centre[-1]) * gain[-1]
         layers = _least_squares(self.layers, inputs, wanted, jnp.sqrt(weights), steps)
         scale = jnp.where(gain[-1] > 0, 1 / gain[-1], 0)
-        return Network(layers, centre[:-1], gain[:-1], centre[-1], scale)
+        return Network(layers, knee, centre[:-1], gain[:-1], centre[-1], scale)
 
 
 def _ramp(z: Array) -> Array:
     """A smooth max(z, 0). Option values, too, are nearly linear far from the strike."""
     return z * (0.5 + 0.5 * jnp.tanh(z))
+
+
+def _rows(features: Array, knee: Array) -> Float[Array, "rows samples"]:
+    """The first feature as it is, then all of them on a scale that is logarithmic past the knee.
+
+    At high vol, prices range over orders of magnitude, and both ends matter.
+    """
+    squashed = jnp.sign(features) * jnp.log(1 + jnp.abs(features) / knee[:, None])
+    return jnp.vstack([features[0], squashed])
 
 
 def _standardised(features: Array, centre: Array, gain: Array) -> Inputs:
