@@ -71,13 +71,18 @@ class Bracket(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or self.lower.value.ndim:
             return eqx.tree_pformat(self)
-        low, high = self.interval()
+        return self.summary()
+
+    def summary(self, confidence: float = 0.95) -> str:
+        """The bounds, the interval and the caveats, as text."""
+        low, high = self.interval(confidence)
         places = decimals(self.upper.value, self.upper.stderr)
         return "\n".join(
             [
                 f"Lower bound   {with_error(self.lower.value, self.lower.stderr)}",
                 f"Upper bound   {with_error(self.upper.value, self.upper.stderr)}",
-                f"95% interval  [{low:.{places}f}, {high:.{places}f}] from {self.paths:,} paths",
+                f"{100 * confidence:g}% interval".ljust(13)
+                + f" [{low:.{places}f}, {high:.{places}f}] from {self.paths:,} paths",
                 *notes(self.caveats),
             ]
         )

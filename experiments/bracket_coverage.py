@@ -1,0 +1,34 @@
+"""How often the 95% interval holds a known price, with a new fit for each seed."""
+
+import dataclasses
+
+import _reference
+import jax
+import numpy as np
+from _harness import BaseConfig, configure, write_table
+
+import jaxopt_amer as ja
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(BaseConfig):
+    seeds: int = 200
+
+
+def main(config: Config) -> None:
+    row = _reference.rows("bermudan_two_assets")[1]
+    contract, price = _reference.two_assets(row), row["price"]
+    keys = jax.random.split(jax.random.key(config.seed), config.seeds)
+    low, high = np.array([ja.bracket(*contract, key=key).interval(0.95) for key in keys]).T
+    summary = {
+        "seeds": config.seeds,
+        "covered": int(np.sum((low <= price) & (price <= high))),
+        "above the price": int(np.sum(low > price)),
+        "below the price": int(np.sum(high < price)),
+        "within the tolerance": int(np.sum(high - low <= 1e-3 * price)),
+    }
+    write_table(config, "bracket_coverage", [summary])
+
+
+if __name__ == "__main__":
+    main(configure(Config, seeds=2))

@@ -1,0 +1,3 @@
+from jaxopt_amer.cli.main import main
+
+main()

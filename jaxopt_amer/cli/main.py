@@ -1,0 +1,69 @@
+"""Parses the command line, runs a command, and turns failures into one line."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import tyro
+
+from jaxopt_amer import __version__
+from jaxopt_amer.cli.arguments import BracketArguments
+
+PROGRAM = "jaxopt-amer"
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+_COMMANDS = {"bracket": BracketArguments}
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGINT, _interrupt)
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(words: Sequence[str]) -> int:
+    """Runs the command in `words` and returns its exit status."""
+    if list(words) == ["--version"]:
+        print(f"{PROGRAM} {__version__}")
+        return 0
+    arguments = tyro.extras.subcommand_cli_from_dict(
+        _COMMANDS,
+        prog=PROGRAM,
+        description="Price American and Bermudan options. --version prints the version.",
+        args=list(words) or ["--help"],
+        config=(tyro.conf.FlagCreatePairsOff,),
+    )
+    try:
+        return _dispatch(arguments)
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Keep Python from complaining at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError) as error:
+        print(f"{PROGRAM}: {_one_line(error)}", file=sys.stderr)
+        return BAD_INPUT
+
+
+def _dispatch(arguments: Any) -> int:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from jaxopt_amer.cli.bracket_command import run_bracket
+
+    return run_bracket(arguments)
+
+
+def _one_line(error: Exception) -> str:
+    named_file = isinstance(error, OSError) and error.filename
+    text = f"{error.filename}: {error.strerror}." if named_file else str(error)  # pyright: ignore[reportAttributeAccessIssue]
+    # A message may quote a file, whose control characters must not reach the terminal.
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def _interrupt(*_: object) -> NoReturn:
+    # A normal exit would wait for XLA's threads. The escape code brings the cursor back.
+    cursor = "\x1b[?25h\n" if os.isatty(2) else ""
+    os.write(2, f"{cursor}{PROGRAM}: interrupted\n".encode())
+    os._exit(INTERRUPTED)

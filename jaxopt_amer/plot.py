@@ -1,0 +1,92 @@
+"""Pictures of policies and brackets. Needs matplotlib: install the `plot` extra."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_amer.bracketing import Bracket
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import count
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.interfaces import Policy, problem_for, require_fitted
+from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.problem import Problem
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+except ImportError as error:
+    raise ImportError("jaxopt_amer.plot needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["exercise_probability", "exercise_region"]
+
+_RESOLUTION = 300
+_REGIONS = {"Out of the money": "#f2f2f2", "Hold": "#bcd7ee", "Exercise": "#e8833a"}
+
+
+def exercise_region(
+    policy: Policy, option: Option, model: Model, *, date: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """Where a policy exercises, over the prices that paths reach.
+
+    One asset is drawn against time. Two are drawn against each other at the `date`-th date after
+    today, by default the middle one.
+    """
+    require_fitted("policy", policy, Policy)
+    problem = problem_for(option, model, None, policy=policy)
+    if (
+        not isinstance(model, BlackScholes)
+        or problem.state_size != model.assets
+        or model.assets > 2
+    ):
+        raise ValueError(
+            "exercise_region draws options on one or two Black-Scholes assets, without a running "
+            "state. For others, use exercise_probability."
+        )
+    ax = ax or plt.subplots(layout="constrained")[1]
+    sample = simulate(problem, Draws.of(jax.random.key(0), Purpose.PILOT, 2048)).states
+    if model.assets == 1:
+        states = _span(sample[-1])
+        x, y = problem.times, problem.prices(states)[0]
+        regions = jax.lax.map(lambda k: _regions(policy, problem, k, states), jnp.arange(len(x))).T
+        ax.set(xlabel="Time in years", ylabel="Price", title="Exercise region")
+    else:
+        date = (problem.steps + 1) // 2 if date is None else date
+        axes = _span(sample[count("date", date, most=problem.steps)])
+        x, y = problem.prices(axes)
+        states = jnp.stack(jnp.meshgrid(*axes)).reshape(2, -1)
+        regions = _regions(policy, problem, jnp.asarray(date), states).reshape(len(y), len(x))
+        title = f"Exercise region at t = {problem.times[date]:.3g}"
+        ax.set(xlabel="First price", ylabel="Second price", title=title)
+    colours = ListedColormap(list(_REGIONS.values()))
+    ax.pcolormesh(x, y, regions, cmap=colours, vmin=0, vmax=2, shading="nearest", rasterized=True)
+    ax.legend(handles=[Patch(color=colour, label=name) for name, colour in _REGIONS.items()])
+    return ax
+
+
+def exercise_probability(result: Bracket, *, ax: Axes | None = None) -> Axes:
+    """The chance of exercise at each date."""
+    ax = ax or plt.subplots(layout="constrained")[1]
+    times = np.asarray(result.times)
+    width = 0.8 * np.diff(times).min() if len(times) > 1 else 0.1
+    ax.bar(times, np.asarray(result.exercise_probability), width, color=_REGIONS["Exercise"])
+    ax.set(xlabel="Time in years", ylabel="Probability", title="When the option is exercised")
+    return ax
+
+
+def _span(states: Any) -> Any:
+    """An even grid over nearly all of each row of `states`."""
+    low, high = jnp.quantile(states, jnp.array([0.002, 0.998]), axis=1)
+    return jnp.linspace(low, high, _RESOLUTION, axis=1)
+
+
+def _regions(policy: Policy, problem: Problem, date: Any, states: Any) -> Any:
+    """The index into `_REGIONS` of each state."""
+    wanted = policy.exercises(problem, jnp.minimum(date, problem.steps - 1), states)
+    return (problem.payoff(date, states) > 0) * (1 + (wanted | (date == problem.steps)))
