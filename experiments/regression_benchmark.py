@@ -1,4 +1,4 @@
-"""Longstaff-Schwartz on fresh paths against exact Bermudan prices, and its speed beside QuantLib."""
+"""Longstaff-Schwartz against exact Bermudan prices, and its speed beside QuantLib."""
 
 import dataclasses
 
