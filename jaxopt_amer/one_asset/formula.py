@@ -15,7 +15,7 @@ def normal_cdf(x: Array) -> Array:
 
 
 def normal_density(x: Array) -> Array:
-    return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)
+    return jnp.exp(-0.5 * x * x - math.log(2 * math.pi) / 2)
 
 
 def safe_sqrt(x: Real) -> Array:

@@ -1,0 +1,107 @@
+"""Checks a book's columns, and keeps a reason for each bad row."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxopt_amer.inputs import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    float_type,
+    is_traced,
+    warn_if_percentage,
+)
+from jaxopt_amer.models.black_scholes import SUSPECT_RATE, SUSPECT_VOL
+
+_RULES = {"spot": POSITIVE, "strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "vol": NON_NEGATIVE}
+_SUSPECT = {"rate": SUSPECT_RATE, "dividend_yield": SUSPECT_RATE, "vol": SUSPECT_VOL}
+
+
+class Problems:
+    """The first thing found wrong with each row."""
+
+    def __init__(self, size: int) -> None:
+        self.bad = np.zeros(size, bool)
+        self.messages = np.full(size, "", object)
+
+    def add(self, rows: np.ndarray, message: str, values: np.ndarray | None = None) -> None:
+        rows = rows[~self.bad[rows]]
+        self.bad[rows] = True
+        if values is None:
+            self.messages[rows] = message
+        else:
+            self.messages[rows] = [f"{message}, but got {x!r}." for x in values[rows].tolist()]
+
+    def raise_first(self) -> None:
+        if len(rows := np.flatnonzero(self.bad)):
+            raise ValueError(
+                f"Row {rows[0]}: {self.messages[rows[0]]} Bad rows: {len(rows):,} of "
+                f"{len(self.bad):,}. Pass errors='report' to price the others."
+            )
+
+
+def read_columns(
+    kind: Any, exercise: Any, numbers: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], Problems]:
+    """Equal-length vectors: the numbers that were given, "sign" and "european"."""
+    numbers = {name: value for name, value in numbers.items() if value is not None}
+    if is_traced([value for value in numbers.values() if not isinstance(value, list)]):
+        raise ValueError(
+            "price_book sorts its rows on the host, so it cannot be traced. Under jit, vmap or "
+            "grad, use jax.vmap over price."
+        )
+    given = {"type": np.asarray(kind), "exercise": np.asarray(exercise)}
+    given |= {name: _floats(name, value) for name, value in numbers.items()}
+    size = _common_length(given)
+    problems = Problems(size)
+    is_call = _is_second("type", given["type"], ("put", "call"), problems)
+    columns = {
+        "sign": np.where(is_call, 1, -1).astype(float_type()),
+        "european": _is_second("exercise", given["exercise"], ("american", "european"), problems),
+    }
+    for name in numbers:
+        column = columns[name] = np.broadcast_to(given[name], size)
+        rule = _RULES.get(name, FINITE)
+        problems.add(np.flatnonzero(~rule.holds(column)), f"{name} must be {rule.wording}", column)
+    for name, limit in _SUSPECT.items():
+        if name in columns and not problems.bad.all():
+            warn_if_percentage(name, columns[name][~problems.bad], limit)
+    return columns, problems
+
+
+def _floats(name: str, value: Any) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            return np.asarray(value, float_type())
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers, with NaN for a missing one: {error}") from None
+
+
+def _common_length(columns: dict[str, np.ndarray]) -> int:
+    for name, column in columns.items():
+        if column.ndim > 1:
+            raise ValueError(f"{name} must be a vector, but it has shape {column.shape}.")
+    sized = [(name, len(column)) for name, column in columns.items() if column.ndim]
+    for name, size in sized[1:]:
+        if size != sized[0][1]:
+            raise ValueError(
+                f"{name} has {size:,} rows, but {sized[0][0]} has {sized[0][1]:,}. "
+                "Give one value for each row, or one for all."
+            )
+    return sized[0][1] if sized else 1
+
+
+def _is_second(
+    name: str, column: np.ndarray, words: tuple[str, str], problems: Problems
+) -> np.ndarray:
+    """Where a column holds the second of two words. Case and surrounding spaces do not count."""
+    text = np.atleast_1d(column).astype(str, copy=False)
+    first, second = (text == word for word in words)
+    # Tidying strings is slow, so it is kept for those that need it.
+    untidy = ~(first | second)
+    tidied = np.strings.lower(np.strings.strip(text[untidy]))
+    first[untidy], second[untidy] = (tidied == word for word in words)
+    first, second, text = (np.broadcast_to(x, problems.bad.shape) for x in (first, second, text))
+    problems.add(np.flatnonzero(~(first | second)), f"{name} must be {' or '.join(words)}", text)
+    return second

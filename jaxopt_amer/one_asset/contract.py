@@ -1,0 +1,178 @@
+"""An option and its model as the engines see them: one flat record."""
+
+import dataclasses
+import functools
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxopt_amer.contracts.exercise import American, Bermudan, European
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.contracts.statistics import OnlyAsset
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.schedules import (
+    CashDividends,
+    Parameter,
+    PiecewiseConstant,
+    integral,
+    value_at,
+)
+
+Style = Literal["american", "bermudan", "european"]
+BERMUDAN_DATES = "Bermudan dates"
+LATER_START = "a later first exercise date"
+_USE_BRACKET = "Use bracket(option, model, key=key), which bounds the price by simulation."
+
+
+class Contract(eqx.Module):
+    """A put (`sign` -1) or a call (+1) on one asset. A book gives each number an axis of rows."""
+
+    sign: Array
+    spot: Array
+    strike: Array
+    maturity: Array
+    rate: Parameter
+    dividend_yield: Parameter
+    vol: Parameter
+    style: Style = eqx.field(static=True, default="american")
+    dividends: CashDividends | None = None
+    dates: Float[Array, " dates"] | None = None
+    start: Array | None = None
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def parameters(self) -> tuple[Parameter, Parameter, Parameter]:
+        return self.rate, self.dividend_yield, self.vol
+
+    def features(self) -> list[str]:
+        """What sets this contract apart from a plain American or European option."""
+        present = {
+            BERMUDAN_DATES: self.style == "bermudan",
+            LATER_START: self.start is not None,
+            "cash dividends": self.dividends is not None,
+            "piecewise-constant parameters": any(
+                isinstance(parameter, PiecewiseConstant) for parameter in self.parameters
+            ),
+        }
+        return [name for name, is_present in present.items() if is_present]
+
+    def today(self) -> tuple[Array, Array, Array]:
+        """The rate, the yield and the vol that hold now."""
+        rate, dividend_yield, vol = (value_at(p, jnp.zeros(())) for p in self.parameters)
+        return rate, dividend_yield, vol
+
+    def totals(self) -> tuple[Array, Array, Array]:
+        """The rate, the yield and the variance, each summed over the option's life."""
+        life = (jnp.zeros_like(self.maturity), self.maturity)
+        variance = integral(self.vol, *life, power=2)
+        return integral(self.rate, *life), integral(self.dividend_yield, *life), variance
+
+    def payoff(self, spot: Array) -> Array:
+        return jnp.maximum(self.sign * (spot - self.strike), 0)
+
+    def decay(self, price: Array, delta: Array, gamma: Array) -> Array:
+        """Theta by the pricing equation, which holds whatever dates and dividends lie ahead."""
+        rate, dividend_yield, vol = self.today()
+        diffusion = vol**2 / 2 * self.spot * (self.spot * gamma)
+        return rate * price - (rate - dividend_yield) * self.spot * delta - diffusion
+
+    def exercisable_today(self) -> Bool[Array, "..."]:
+        if self.style == "american":
+            return jnp.asarray(True) if self.start is None else self.start <= 0
+        return (self.maturity if self.dates is None else self.dates[0]) <= 0
+
+    def as_put(self) -> "PlainPut":
+        """The put of equal value. A call swaps spot with strike, and rate with yield."""
+        rate, dividend_yield, vol = self.today()
+        is_put = self.sign < 0
+        return PlainPut(
+            spot=jnp.where(is_put, self.spot, self.strike),
+            strike=jnp.where(is_put, self.strike, self.spot),
+            maturity=self.maturity,
+            rate=jnp.where(is_put, rate, dividend_yield),
+            dividend_yield=jnp.where(is_put, dividend_yield, rate),
+            vol=vol,
+        )
+
+    def guard(self, value: Array) -> Array:
+        """`value`, or NaN where an input is. A maximum or a mask could otherwise hide that."""
+        if self.spot.ndim:
+            broken = [jnp.isnan(leaf) for leaf in jax.tree.leaves(self)]
+        else:
+            broken = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self)]
+        # A product, unlike a selection, carries the NaN into derivatives too.
+        return value * jnp.where(functools.reduce(jnp.logical_or, broken), jnp.nan, 1)
+
+
+class PlainPut(eqx.Module):
+    """An American put with constant parameters."""
+
+    spot: Array
+    strike: Array
+    maturity: Array
+    rate: Array
+    dividend_yield: Array
+    vol: Array
+
+
+def has_two_boundaries(sign: Any, rate: Any, dividend_yield: Any) -> Any:
+    """Whether exercise pays only in a band of prices. Works on NumPy and JAX arrays."""
+    return (rate < 0) & (dividend_yield < 0) & (sign * (dividend_yield - rate) > 0)
+
+
+def contract_of(option: Option, model: Model) -> Contract:
+    """The record for a put or a call on one Black-Scholes asset. Anything else is refused."""
+    if not isinstance(option, Option):
+        raise ValueError(f"option must be an Option(payoff, exercise), but got {option!r}.")
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a model such as BlackScholes(...), but got {model!r}.")
+    # A subclass may change the dynamics, which the engines would then ignore.
+    if type(model) is not BlackScholes:
+        name = type(model).__name__
+        raise ValueError(f"The engines need a BlackScholes model, but got {name}. {_USE_BRACKET}")
+    if model.assets != 1:
+        raise ValueError(
+            f"The engines take one asset, but the model has {model.assets}. {_USE_BRACKET} "
+            "For many separate options, use price_book or jax.vmap."
+        )
+    payoff, exercise = option.payoff, option.exercise
+    if not isinstance(payoff, Vanilla) or type(payoff.on) is not OnlyAsset:
+        raise ValueError(f"The engines take a Put or a Call with no `on`. {_USE_BRACKET}")
+    return Contract(
+        # A NumPy sign stays concrete under `jit`, which helps to choose the engine.
+        sign=np.asarray(payoff.sign, model.spot.dtype),  # pyright: ignore[reportArgumentType]
+        spot=model.spot.reshape(()),
+        strike=payoff.strike,
+        maturity=exercise.maturity,
+        rate=_for_one_asset(model.rate),
+        dividend_yield=_for_one_asset(model.dividend_yield),
+        vol=_for_one_asset(model.vol),
+        style=_style(exercise),
+        dividends=jax.tree.map(jnp.ravel, model.dividends),
+        dates=exercise.exercise_times() if isinstance(exercise, Bermudan) else None,
+        start=getattr(exercise, "start", None) if isinstance(exercise, American) else None,
+    )
+
+
+def _style(exercise: Any) -> Style:
+    if isinstance(exercise, American):
+        return "american"
+    if isinstance(exercise, Bermudan):
+        return "bermudan"
+    if isinstance(exercise, European):
+        return "european"
+    raise ValueError(f"The engines do not know a {type(exercise).__name__}. {_USE_BRACKET}")
+
+
+def _for_one_asset(parameter: Parameter) -> Parameter:
+    if isinstance(parameter, PiecewiseConstant):
+        return jax.tree.map(jnp.ravel, parameter)
+    return parameter.reshape(()) if parameter.ndim else parameter

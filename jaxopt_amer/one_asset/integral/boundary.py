@@ -1,0 +1,180 @@
+"""The put's exercise boundary, by Newton's method on the value-matching equation.
+
+With time τ left, ln(B / strike) = limit - depth(τ) vol √τ. The unknown is `depth` at the nodes: a
+number of standard deviations, near 1 for every contract. Options lie along the last axis.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.one_asset.formula import normal_density
+from jaxopt_amer.one_asset.integral.normal import cdf
+from jaxopt_amer.one_asset.integral.scheme import Scheme, tables
+
+Depth = Float[Array, "nodes options"]
+Jacobian = Float[Array, "nodes nodes options"]
+
+_MOST_ITERATIONS = 24
+_LEAST_DEPTH = 0.02
+
+
+class Market(NamedTuple):
+    """The rate, the yield and the vol, in some unit of time."""
+
+    rate: Array
+    dividend_yield: Array
+    vol: Array
+
+    def over(self, time: Array) -> "Market":
+        """The same market with `time` as its unit."""
+        return Market(self.rate * time, self.dividend_yield * time, self.vol * jnp.sqrt(time))
+
+    @property
+    def drift(self) -> Array:
+        return self.rate - self.dividend_yield - self.vol**2 / 2
+
+    @property
+    def relaxation(self) -> Array:
+        """The exponential rate at which the boundary nears the perpetual one."""
+        return self.rate + (self.drift / self.vol) ** 2 / 2
+
+    @property
+    def limit(self) -> Array:
+        """ln(B / strike) just before expiry."""
+        below = self.dividend_yield > self.rate
+        return jnp.log(jnp.where(below, self.rate, 1) / jnp.where(below, self.dividend_yield, 1))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_depth(scheme: Scheme, market: Market) -> Depth:
+    """The boundary at the nodes, for a market whose unit of time is the horizon."""
+    root_time = _column(tables(scheme.nodes, scheme.boundary_points).time_left ** 0.5)
+    # Rounding hides a move in ln B below this, so asking for less would only waste iterations.
+    noise = 30 * jnp.finfo(market.vol.dtype).eps / market.vol
+    equations = _equations(scheme, market)
+    guess = _first_guess(market, root_time)
+
+    def improve(state: tuple[Depth, Array, Array]) -> tuple[Depth, Array, Array]:
+        depth, active, iteration = state
+        residual, jacobian = equations(depth)
+        step = jnp.clip(_solve_linear(jacobian, residual), -1, 1)
+        step = jnp.where(active & ~jnp.isnan(step), step, 0)
+        size = functools.reduce(jnp.maximum, jnp.abs(step) * root_time)
+        depth = jnp.maximum(depth - step, _LEAST_DEPTH)
+        return depth, size > scheme.tolerance + noise, iteration + 1
+
+    def unfinished(state: tuple[Depth, Array, Array]) -> Array:
+        return state[1].any() & (state[2] < _MOST_ITERATIONS)
+
+    start = (guess, jnp.ones(market.vol.shape, bool), jnp.zeros((), int))
+    out = jax.lax.while_loop(unfinished, improve, start)
+    return out[0]
+
+
+@solve_depth.defjvp
+def _implicit_derivative(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Depth, Depth]:
+    depth = solve_depth(scheme, *primals)
+    _, change, jacobian = jax.jvp(
+        lambda market: _equations(scheme, market)(depth), primals, tangents, has_aux=True
+    )
+    return depth, -_solve_linear(jacobian, change)
+
+
+def depth_at(scheme: Scheme, depth: Depth, cube_root_time: Array) -> Array:
+    """Interpolates between the nodes, by Clenshaw's recurrence."""
+    to_chebyshev = tables(scheme.nodes, scheme.boundary_points).to_chebyshev
+    coefficients = apply(to_chebyshev, depth)
+    x = 2 * cube_root_time - 1
+    current, previous = coefficients[-1], 0
+    for index in range(scheme.nodes - 2, 0, -1):
+        current, previous = coefficients[index] + 2 * x * current - previous, current
+    return coefficients[0] + x * current - previous
+
+
+def _equations(scheme: Scheme, market: Market) -> Callable[[Depth], tuple[Depth, Jacobian]]:
+    """ln(what waiting gains / what it costs) on the boundary, and its Jacobian in the depths.
+
+    By put-call parity, value matching says that the European call and the dividends, both kept by
+    waiting, are worth the interest forgone. The logarithm makes that nearly linear in the tails.
+    """
+    rate, dividend_yield, vol = market
+    table = tables(scheme.nodes, scheme.boundary_points)
+    time_left, root_time = _column(table.time_left), _column(table.time_left**0.5)
+    wait, root_wait = _column(table.wait), _column(table.wait**0.5)
+    limit, scaled_drift = market.limit, market.drift / vol
+    cash_discount, asset_discount = jnp.exp(-rate * time_left), jnp.exp(-dividend_yield * time_left)
+    interest_flow = rate * jnp.exp(-rate * wait)
+    dividend_flow = dividend_yield * jnp.exp(-dividend_yield * wait)
+    earned = dividend_yield > 0
+
+    def at(depth: Depth) -> tuple[Depth, Jacobian]:
+        deviation = vol * root_time
+        boundary = jnp.exp(limit - deviation * depth)
+        d_call = limit / deviation - depth + scaled_drift * root_time
+        call_asset = boundary * asset_discount * cdf(d_call + deviation)
+        call = call_asset - cash_discount * cdf(d_call)
+
+        d_cash = apply(table.distance, depth) + scaled_drift * root_wait
+        d_asset = d_cash + vol * root_wait
+        interest = apply(table.integrate, interest_flow * cdf(d_cash))
+        dividends = boundary * apply(table.integrate, dividend_flow * cdf(d_asset))
+        gain = call + jnp.where(earned, dividends, 0)
+        cost = interest - jnp.where(earned, 0, dividends)
+
+        per_dividend = 1 / jnp.where(earned, gain, cost)
+        slope = dividend_flow * normal_density(d_asset) * at_points(boundary * per_dividend)
+        slope -= interest_flow * normal_density(d_cash) * at_points(1 / cost)
+        own = deviation * (call_asset / gain + dividends * per_dividend)
+        jacobian = apply(table.differentiate, slope).reshape(len(depth), *depth.shape)
+        return jnp.log(gain / cost), jacobian - _column(np.eye(len(depth))) * own
+
+    def at_points(values: Depth) -> Array:
+        return jnp.repeat(values, scheme.boundary_points, axis=0)
+
+    return at
+
+
+def apply(matrix: np.ndarray, values: Array) -> Array:
+    return jnp.matmul(jnp.asarray(matrix, values.dtype), values, precision="highest")
+
+
+def _solve_linear(matrix: Jacobian, vector: Depth) -> Depth:
+    """Gauss-Jordan elimination across all options at once; LAPACK would take them one by one."""
+    rows = jnp.arange(len(matrix))[:, None]
+
+    def eliminate(pivot: Array, system: tuple[Jacobian, Depth]) -> tuple[Jacobian, Depth]:
+        matrix, vector = system
+        factor = (matrix[:, pivot] - (rows == pivot)) / matrix[pivot, pivot]
+        return matrix - factor[:, None] * matrix[pivot], vector - factor * vector[pivot]
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, vector))[1]
+
+
+def _first_guess(market: Market, root_time: Array) -> Depth:
+    """The boundary's form near expiry, levelling off at the perpetual boundary."""
+    rate, dividend_yield, vol = market
+    deviation = vol * root_time
+    pull = jnp.maximum(rate - dividend_yield, 0) / vol * root_time + rate * root_time**2
+    near_strike = jnp.sqrt(1 + 2 * jnp.log(1 + 0.15 / pull))
+    early = 0.64 + (near_strike - 0.64) / (1 - market.limit / deviation) ** 2
+    return early / jnp.sqrt(1 + (early * deviation / _perpetual_drop(market)) ** 2)
+
+
+def _perpetual_drop(market: Market) -> Array:
+    """How far ln B falls in all, in forms that do not cancel."""
+    variance, drift = market.vol**2, market.drift
+    large_root = jnp.abs(drift) + jnp.sqrt(drift**2 + 2 * market.rate * variance)
+    inverse_power = jnp.where(drift > 0, variance / large_root, large_root / (2 * market.rate))
+    below = market.dividend_yield > market.rate
+    drop = jnp.log1p(jnp.where(below, -variance / large_root, inverse_power))
+    return jnp.where(jnp.isnan(drop), jnp.inf, jnp.abs(drop))
+
+
+def _column(values: Any) -> Array:
+    return jnp.asarray(values[..., None], float)
