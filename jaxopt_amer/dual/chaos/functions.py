@@ -1,0 +1,171 @@
+"""The chaos martingale and its objective as pure functions of arrays, with the paths first."""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxopt_amer.dual.chaos.basis import words
+from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
+from jaxopt_amer.dual.chaos.objective import DATE_SETS, Objective, accumulate, running_steps, sweep
+from jaxopt_amer.dual.chaos.samples import Stored, checked_normals, checked_payoffs
+from jaxopt_amer.inputs import Numbers, Rule, choice, count, float_type, real
+from jaxopt_amer.montecarlo.memory import require_memory
+
+SHARPNESS = Rule(lambda x: x > 0, "positive, or infinite for the hard maximum")
+DateSet = Literal["started", "paying", "all"]
+
+
+def chaos_size(*, degree: int, steps: int, factors: int = 1) -> int:
+    """The number of coefficients: C(steps · factors + degree, degree) - 1."""
+    return _checked_expansion(degree, steps, factors).size
+
+
+def chaos_indices(
+    *, degree: int, steps: int, factors: int = 1
+) -> Int[np.ndarray, "coefficients steps factors"]:
+    """For each coefficient, the degree of its Hermite polynomial in each normal."""
+    expansion = _checked_expansion(degree, steps, factors)
+    size, variables = expansion.size, expansion.variables
+    what = f"The multi-indices of {expansion}"
+    require_memory(4 * size * (variables + 3 * expansion.degree), what, "List a smaller expansion.")
+    degrees = np.zeros((size, variables + 1), np.int32)
+    np.add.at(degrees, (np.arange(size)[:, None], words(variables, expansion.degree)[1:]), 1)
+    return degrees[:, 1:].reshape(size, expansion.steps, expansion.factors)
+
+
+def chaos_martingale(
+    coefficients: Numbers, normals: Numbers, payoffs: Numbers | None = None, *, degree: int
+) -> Float[Array, "paths dates"]:
+    """The martingale at today's date, where it is zero, and at the end of each step.
+
+    Args:
+        coefficients: `chaos_size` numbers, in the order of `chaos_indices`.
+        normals: shape (paths, steps, factors) or (paths, steps): independent standard normals.
+        payoffs: shape (paths, steps + 1). If given, the martingale stays at zero until the first
+            date that pays something.
+    """
+    return _martingale(*checked_arrays(coefficients, normals, payoffs, degree), payoffs is not None)
+
+
+def chaos_objective(
+    coefficients: Numbers,
+    normals: Numbers,
+    payoffs: Numbers,
+    *,
+    degree: int,
+    sharpness: Numbers = math.inf,
+    late_start: bool = True,
+    over: DateSet | None = None,
+) -> Float[Array, ""]:
+    """The mean over paths of maxₖ (payoffₖ - martingaleₖ). It is convex in the coefficients.
+
+    Args:
+        coefficients, normals: as for `chaos_martingale`.
+        payoffs: shape (paths, steps + 1): what exercise pays, discounted to today.
+        sharpness: β, per unit of money. A finite one gives logsumexp(β ·) / β for the maximum.
+        late_start: start the martingale on the first date that pays something.
+        over: the dates in the maximum. "started" is that date and all later ones. "paying" is
+            maturity and the dates after today that pay something, as in `upper_bound`. The default
+            is "started", or "all" without a late start.
+    """
+    return _value(*_inputs(coefficients, normals, payoffs, degree, sharpness, late_start, over))
+
+
+def chaos_value_and_grad(
+    coefficients: Numbers,
+    normals: Numbers,
+    payoffs: Numbers,
+    *,
+    degree: int,
+    sharpness: Numbers = math.inf,
+    late_start: bool = True,
+    over: DateSet | None = None,
+) -> tuple[Float[Array, ""], Coefficients]:
+    """`chaos_objective` and its gradient in the coefficients, from one pass and no autodiff.
+
+    The gradient is minus the mean of the basis at the maximising date.
+    """
+    inputs = _inputs(coefficients, normals, payoffs, degree, sharpness, late_start, over)
+    return _value_and_grad(*inputs)
+
+
+def checked_arrays(
+    coefficients: Numbers, normals: Numbers, payoffs: Numbers | None, degree: int
+) -> tuple[Expansion, Coefficients, Stored]:
+    shocks = checked_normals(normals)
+    paths, steps, factors = shocks.shape
+    expansion = _checked_expansion(degree, steps, factors)
+    expansion.require_room()
+    vector = real("coefficients", coefficients, ranks=(1,))
+    expansion.check(vector)
+    amounts = jnp.zeros((paths, steps + 1)) if payoffs is None else checked_payoffs(payoffs, shocks)
+    return expansion, vector, Stored.of(shocks, amounts, expansion.block, float_type())
+
+
+def checked_switch(name: str, value: bool) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)
+
+
+def published_dates(late_start: bool) -> str:
+    return "started" if late_start else "all"
+
+
+def _checked_expansion(degree: int, steps: int, factors: int) -> Expansion:
+    return Expansion(count("degree", degree), count("steps", steps), count("factors", factors))
+
+
+def _inputs(
+    coefficients: Numbers,
+    normals: Numbers,
+    payoffs: Numbers,
+    degree: int,
+    sharpness: Numbers,
+    late_start: bool,
+    over: str | None,
+) -> tuple[Objective, Coefficients, Array, Stored]:
+    if payoffs is None:
+        raise ValueError("payoffs must be an array of shape (paths, steps + 1), but got None.")
+    late_start = checked_switch("late_start", late_start)
+    over = published_dates(late_start) if over is None else choice("over", over, DATE_SETS)
+    expansion, vector, sample = checked_arrays(coefficients, normals, payoffs, degree)
+    beta = real("sharpness", sharpness, SHARPNESS)
+    return Objective(expansion, late_start, over), vector, beta, sample
+
+
+@eqx.filter_jit
+def _martingale(
+    expansion: Expansion, coefficients: Coefficients, sample: Stored, late_start: bool
+) -> Float[Array, "paths dates"]:
+    matrices = expansion.unpack(coefficients)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def on_block(block: tuple[Array, Array]) -> Array:
+        normals, payoffs = block
+        running = running_steps(payoffs, late_start)
+        return accumulate(running * expansion.increments(matrices, normals)).T
+
+    blocks = jax.lax.map(on_block, (sample.normals, sample.payoffs))
+    return blocks.reshape(-1, expansion.steps + 1)[: sample.paths]
+
+
+@eqx.filter_jit
+def _value_and_grad(
+    objective: Objective, coefficients: Coefficients, sharpness: Array, sample: Stored
+) -> tuple[Array, Coefficients]:
+    sums, gradient = sweep(objective, coefficients, sharpness, sample)
+    return sums.smooth / sums.paths, gradient / sums.paths
+
+
+@eqx.filter_jit
+def _value(
+    objective: Objective, coefficients: Coefficients, sharpness: Array, sample: Stored
+) -> Array:
+    # Compiled apart, so that the unused gradient is dropped.
+    return _value_and_grad(objective, coefficients, sharpness, sample)[0]

@@ -1,0 +1,81 @@
+"""A chaos martingale, with the record of its fit."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, PerStep
+from jaxopt_amer.dual.chaos.functions import checked_arrays, checked_switch
+from jaxopt_amer.dual.chaos.objective import Objective, running_steps, sweep
+from jaxopt_amer.dual.chaos.samples import Stored, checked_sample
+from jaxopt_amer.inputs import Numbers, count, real
+from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.interfaces import Domain, Martingale
+from jaxopt_amer.montecarlo.paths import Paths
+from jaxopt_amer.montecarlo.problem import Problem
+
+
+class History(eqx.Module):
+    """What each pass of a fit found on its own paths, rejected trials included.
+
+    `value` has the hard maximum, and `objective` the one that was being minimised.
+    """
+
+    value: Float[Array, " passes"]
+    objective: Float[Array, " passes"]
+    gradient_norm: Float[Array, " passes"]
+
+
+class ChaosMartingale(Martingale):
+    """A sum of Hermite products in the normals that drive the paths.
+
+    `WienerChaos.fit` returns one. Or wrap coefficients of your own, to pass them to `upper_bound`.
+
+    Attributes:
+        in_sample: the fit's value on paths that it was trained on. That is no bound.
+        variance: of the pathwise maximum on those paths. A surely optimal martingale has none.
+        history: the `value`, `objective` and `gradient_norm` of each pass.
+    """
+
+    coefficients: Coefficients
+    degree: int = eqx.field(static=True)
+    late_start: bool = eqx.field(static=True)
+    in_sample: Estimate | None
+    variance: Float[Array, ""] | None
+    history: History | None
+    domain: Domain | None
+
+    def __init__(
+        self,
+        coefficients: Numbers,
+        *,
+        degree: int,
+        late_start: bool = True,
+        in_sample: Estimate | None = None,
+        variance: Array | None = None,
+        history: History | None = None,
+        domain: Domain | None = None,
+    ) -> None:
+        self.coefficients = real("coefficients", coefficients, ranks=(1,))
+        self.degree = count("degree", degree)
+        self.late_start = checked_switch("late_start", late_start)
+        self.in_sample, self.variance, self.history = in_sample, variance, history
+        self.domain = domain
+
+    def increments(self, problem: Problem, paths: Paths) -> PerStep:
+        expansion = Expansion(self.degree, *paths.normals.shape[:2])
+        expansion.check(self.coefficients)
+        matrices = expansion.unpack(self.coefficients.astype(paths.normals.dtype))
+        running = running_steps(paths.payoffs, self.late_start)
+        return running * expansion.increments(matrices, paths.normals)
+
+    def value_paths(self, normals: Numbers, payoffs: Numbers) -> Estimate:
+        """As `upper_bound`, on paths shaped as for `fit_paths`: a bound if they are new."""
+        arrays = checked_sample(normals, payoffs)
+        expansion, coefficients, sample = checked_arrays(self.coefficients, *arrays, self.degree)
+        return _estimate(Objective(expansion, self.late_start, "paying"), coefficients, sample)
+
+
+@eqx.filter_jit
+def _estimate(objective: Objective, coefficients: Coefficients, sample: Stored) -> Estimate:
+    return sweep(objective, coefficients, jnp.array(jnp.inf), sample)[0].estimate()

@@ -1,0 +1,142 @@
+"""The dual objective, E[maxₖ (payoff - martingale)], and the one pass over paths that gives it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices, Normals, PerStep
+from jaxopt_amer.dual.chaos.samples import Sample, block_count
+from jaxopt_amer.inputs import float_type
+from jaxopt_amer.montecarlo.bounds import Dated
+from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.problem import PerPath
+
+DATE_SETS = ("started", "paying", "all")
+
+
+class Sums(NamedTuple):
+    """Sums over paths. `hard` is the pathwise maximum, and `smooth` its log-sum-exp."""
+
+    paths: Array
+    paying: Array
+    hard: Array
+    hard_squared: Array
+    smooth: Array
+    today: Array
+    european: Array
+
+    @property
+    def value(self) -> Array:
+        return self.hard / self.paths
+
+    @property
+    def variance(self) -> Array:
+        return jnp.maximum(self.hard_squared / self.paths - self.value**2, 0)
+
+    def estimate(self, caveats: tuple[str, ...] = ()) -> Estimate:
+        """The better of holding on and exercising today."""
+        value = jnp.maximum(self.hard, self.today) / self.paths
+        return Estimate(value, jnp.sqrt(self.variance / (self.paths - 1)), caveats)
+
+
+class Objective(eqx.Module):
+    """Which martingale is subtracted, and `over` which of `DATE_SETS` the maximum is taken."""
+
+    expansion: Expansion
+    late_start: bool = eqx.field(static=True)
+    over: str = eqx.field(static=True)
+
+    def on_block(
+        self,
+        matrices: Matrices,
+        sharpness: Array,
+        normals: Normals,
+        payoffs: Dated,
+        included: Bool[Array, " paths"],
+    ) -> tuple[Sums, Matrices]:
+        """The sums over the included paths, and the gradient of `smooth`."""
+        running = running_steps(payoffs, self.late_start)
+        martingale = accumulate(running * self.expansion.increments(matrices, normals))
+        hard, smooth, shares = _maxima(payoffs - martingale, self._counted(payoffs), sharpness)
+        # A step's increment is subtracted at every later date.
+        weights = -jax.lax.cumsum(shares[1:], reverse=True) * (running & included)
+        paying = (payoffs[1:] > 0).any(axis=0)
+        rows = [jnp.ones_like(hard), paying, hard, hard, smooth, payoffs[0], payoffs[-1]]
+        terms = Sums(*jnp.where(included, jnp.stack(rows), 0).astype(float_type()))
+        sums = jnp.stack(terms._replace(hard_squared=terms.hard**2)).sum(axis=1)
+        return Sums(*sums), self.expansion.gradient(weights, normals)
+
+    def _counted(self, payoffs: Dated) -> Bool[Array, "dates paths"]:
+        date = np.arange(len(payoffs))[:, None]
+        if self.over == "paying":
+            return ((payoffs > 0) & (date > 0)) | (date == len(payoffs) - 1)
+        if self.over == "started":
+            return date >= first_in_the_money(payoffs)
+        return jnp.ones(payoffs.shape, bool)
+
+
+@eqx.filter_jit
+def sweep(
+    objective: Objective,
+    coefficients: Coefficients,
+    sharpness: Float[Array, ""],
+    sample: Sample,
+    blocks: Int[Array, " blocks"] | None = None,
+) -> tuple[Sums, Coefficients]:
+    """Sums the values and the gradient over the numbered blocks, by default all of them.
+
+    Every pass of every fit goes through here.
+    """
+    matrices = objective.expansion.unpack(coefficients.astype(sample.dtype))
+
+    def on_block(index: Any) -> tuple[Sums, Matrices]:
+        included = jnp.arange(sample.block_paths) < sample.paths - index * sample.block_paths
+        beta = sharpness.astype(sample.dtype)
+        return objective.on_block(matrices, beta, *sample.block(index), included)
+
+    # Under autodiff, recomputing each block keeps the memory to that of one.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def add(total: Any, index: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, total, on_block(index)), None
+
+    zero = Sums(*jnp.zeros(len(Sums._fields))), jax.tree.map(jnp.zeros_like, matrices)
+    blocks = jnp.arange(block_count(sample)) if blocks is None else blocks
+    (sums, gradient), _ = jax.lax.scan(add, zero, blocks)
+    return sums, objective.expansion.pack(gradient).astype(coefficients.dtype)
+
+
+def first_in_the_money(payoffs: Dated) -> Int[Array, " paths"]:
+    """The first date that pays something, or maturity."""
+    date = np.arange(len(payoffs), dtype=np.int32)[:, None]
+    return jnp.where(payoffs > 0, date, len(payoffs) - 1).min(axis=0)
+
+
+def running_steps(payoffs: Dated, late_start: bool) -> Bool[Array, "steps paths"]:
+    """The steps over which the martingale moves."""
+    if not late_start:
+        return jnp.ones(payoffs[1:].shape, bool)
+    return np.arange(len(payoffs) - 1)[:, None] >= first_in_the_money(payoffs)
+
+
+def accumulate(increments: PerStep) -> Dated:
+    return jnp.vstack([jnp.zeros_like(increments[:1]), jnp.cumsum(increments, axis=0)])
+
+
+def _maxima(
+    values: Dated, counted: Bool[Array, "dates paths"], sharpness: Array
+) -> tuple[PerPath, PerPath, Dated]:
+    """The maximum, the log-sum-exp, and each date's share in the gradient of the second.
+
+    At infinite sharpness the two are equal, and tied dates share alike.
+    """
+    hard = jnp.where(counted, values, -jnp.inf).max(axis=0)
+    is_hard = sharpness == jnp.inf
+    beta = jnp.where(is_hard, 1, sharpness)
+    below = jnp.where(counted, values - hard, 0)
+    terms = counted * jnp.where(is_hard, below >= 0, jnp.exp(beta * below))
+    total = terms.sum(axis=0)
+    return hard, hard + jnp.where(is_hard, 0, jnp.log(total) / beta), terms / total

@@ -1,0 +1,85 @@
+"""Lelong's descent: the hard maximum on a fixed sample, with Polyak's step."""
+
+import warnings
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.dual.chaos.expansion import Coefficients
+from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
+from jaxopt_amer.dual.chaos.samples import Sample
+from jaxopt_amer.inputs import is_traced
+from jaxopt_amer.montecarlo.loops import Progress, repeat
+
+Record = Float[Array, "passes 3"]
+"""A row for each pass: the fields of `History`."""
+
+# After this many halvings no step along the gradient descends: the iterate sits on a kink.
+_MOST_HALVINGS = 20
+
+
+class _Search(NamedTuple):
+    coefficients: Coefficients
+    sums: Sums
+    direction: Coefficients
+    damping: Array
+    finished: Array
+    passes: Array
+    record: Record
+
+
+def polyak_descent(
+    objective: Objective, sample: Sample, passes: int, tolerance: Array, progress: Progress | None
+) -> tuple[Coefficients, Sums, Record]:
+    """The best coefficients that `passes` passes find, and their sums."""
+    start = _start(objective.expansion.size, passes)
+    fixed = (objective, sample, tolerance)
+    search = repeat(_advance, fixed, start, passes, progress=progress, stage="Fitting the dual")
+    if is_traced(search):
+        return search.coefficients, search.sums, search.record
+    if not search.finished:
+        warnings.warn(
+            f"The descent had not reached its tolerance after steps = {passes:,}. Its martingale "
+            "still gives a bound; more steps may tighten it.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return search.coefficients, search.sums, search.record[: int(search.passes)]
+
+
+@eqx.filter_jit
+def _start(size: int, passes: int) -> _Search:
+    zero, blank = jnp.zeros(size), Sums(*jnp.ones(len(Sums._fields)))
+    record = jnp.full((passes, 3), jnp.nan)
+    return _Search(zero, blank, zero, jnp.ones(()), jnp.array(False), jnp.int32(0), record)
+
+
+def _advance(fixed: tuple[Objective, Sample, Array], search: _Search, _: Array) -> _Search:
+    return jax.lax.cond(search.finished, lambda: search, lambda: _try_step(*fixed, search))
+
+
+def _try_step(objective: Objective, sample: Sample, tolerance: Array, search: _Search) -> _Search:
+    trial = search.coefficients - search.damping * search.direction
+    sums, gradient = sweep(objective, trial, jnp.array(jnp.inf), sample)
+    gradient = gradient / sums.paths
+    slope = gradient @ gradient
+    # The European price stands in for the unknown minimum.
+    excess = jnp.maximum(sums.hard - sums.european, 0) / sums.paths
+    direction = gradient * jnp.where(slope > 0, excess / slope, 0)
+
+    is_first, fall = search.passes == 0, search.sums.value - sums.value
+    settled = ~is_first & (fall <= tolerance * jnp.abs(search.sums.value))
+    accepted = search._replace(
+        coefficients=trial, sums=sums, direction=direction, finished=settled | ~(excess * slope > 0)
+    )
+    rejected = search._replace(
+        damping=search.damping / 2, finished=search.damping < 2.0**-_MOST_HALVINGS
+    )
+    following = jax.lax.cond(is_first | (fall > 0), lambda: accepted, lambda: rejected)
+    row = jnp.stack([sums.value, sums.value, jnp.sqrt(slope)])
+    return following._replace(
+        passes=search.passes + 1, record=search.record.at[search.passes].set(row)
+    )

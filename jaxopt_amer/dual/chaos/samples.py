@@ -1,0 +1,140 @@
+"""Normals and payoffs, a block at a time: simulated on demand, or held in memory."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.dual.chaos.expansion import Normals
+from jaxopt_amer.inputs import Numbers, is_traced, real
+from jaxopt_amer.montecarlo.bounds import Dated
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.problem import Problem
+
+# Simulating costs as much as a pass, so a fixed sample is kept unless it is larger than this.
+_MOST_BYTES_KEPT = 2**29
+_PATHS_CHECKED = 50_000
+# A true sample fails one check of its moments with a probability of about exp(-_SURPRISE).
+_SURPRISE = 25
+
+
+class Simulated(eqx.Module):
+    """The first `paths` paths of a problem."""
+
+    problem: Problem
+    draws: Draws
+    paths: int = eqx.field(static=True)
+
+    @property
+    def block_paths(self) -> int:
+        return self.draws.paths
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32)
+
+    def block(self, index: Any) -> tuple[Normals, Dated]:
+        paths = simulate(self.problem, self.draws.block(index))
+        return paths.normals, paths.payoffs.astype(self.dtype)
+
+    def kept_if_small(self) -> "Sample":
+        numbers = self.paths * (self.problem.steps + 1) * (self.problem.factors + 1)
+        return _kept(self) if numbers * self.dtype.itemsize <= _MOST_BYTES_KEPT else self
+
+
+class Stored(eqx.Module):
+    """`paths` paths, padded to whole blocks."""
+
+    normals: Float[Array, "blocks steps factors block"]
+    payoffs: Float[Array, "blocks dates block"]
+    paths: int = eqx.field(static=True)
+
+    @staticmethod
+    @eqx.filter_jit
+    def of(normals: Array, payoffs: Array, block: int, dtype: Any) -> "Stored":
+        """From arrays with the paths first."""
+        block = min(block, len(normals))
+
+        def blocked(array: Array) -> Array:
+            padding = [(0, -len(array) % block)] + [(0, 0)] * (array.ndim - 1)
+            padded = jnp.pad(array.astype(dtype), padding)
+            return jnp.moveaxis(padded.reshape(-1, block, *array.shape[1:]), 1, -1)
+
+        return Stored(blocked(normals), blocked(jnp.maximum(payoffs, 0)), len(normals))
+
+    @property
+    def block_paths(self) -> int:
+        return self.payoffs.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.payoffs.dtype
+
+    def block(self, index: Any) -> tuple[Normals, Dated]:
+        return self.normals[index], self.payoffs[index]
+
+
+Sample = Simulated | Stored
+
+
+def block_count(sample: Sample) -> int:
+    return -(-sample.paths // sample.block_paths)
+
+
+def checked_normals(normals: Numbers) -> Float[Array, "paths steps factors"]:
+    array = real("normals", normals, ranks=(2, 3))
+    return array if array.ndim == 3 else array[..., None]
+
+
+def checked_payoffs(payoffs: Numbers, normals: Array) -> Float[Array, "paths dates"]:
+    array, (paths, steps, _) = real("payoffs", payoffs, ranks=(2,)), normals.shape
+    if array.shape != (paths, steps + 1):
+        raise ValueError(
+            f"payoffs has shape {array.shape}, but {paths:,} paths of {steps:,} steps need "
+            f"{(paths, steps + 1)}: a column for today, then one for the end of each step."
+        )
+    return array
+
+
+def checked_sample(normals: Numbers, payoffs: Numbers) -> tuple[Array, Array]:
+    """A user's paths, checked for what would silently make a bound false."""
+    shocks = checked_normals(normals)
+    amounts = checked_payoffs(payoffs, shocks)
+    if len(shocks) < 2:
+        raise ValueError("normals must hold at least 2 paths, but has 1. Put the paths first.")
+    if not is_traced(shocks):
+        _require_standard(np.asarray(shocks)[:_PATHS_CHECKED])
+    if not is_traced(amounts):
+        today = np.maximum(np.asarray(amounts)[:, 0], 0)
+        if np.ptp(today) > 1e-5 * today.max():
+            raise ValueError(
+                f"payoffs[:, 0] is today's payoff, but ranges from {today.min():g} to "
+                f"{today.max():g}. If the first exercise is later, put a column of zeros first."
+            )
+    return shocks, amounts
+
+
+def _require_standard(normals: Float[np.ndarray, "paths steps factors"]) -> None:
+    """Checks the means, and the second moments within each step and with the step before."""
+    paths, steps, _ = normals.shape
+    allowed = 2 * math.sqrt(_SURPRISE / paths) + 2 * _SURPRISE / paths
+    for step in range(steps):
+        recent = normals[:, max(step - 1, 0) : step + 1].reshape(paths, -1)
+        columns = np.column_stack([np.ones(paths), recent])
+        error = np.abs(columns.T @ columns / paths - np.eye(columns.shape[1])).max()
+        if error > allowed:
+            raise ValueError(
+                "normals must be independent standard normals, but at step "
+                f"{step} a mean, variance or covariance is off by {error:.2g}. Pass the Brownian "
+                "increments divided by the root of their time step, before they are correlated."
+            )
+
+
+@eqx.filter_jit
+def _kept(sample: Simulated) -> Stored:
+    return Stored(*jax.lax.map(sample.block, jnp.arange(block_count(sample))), sample.paths)
