@@ -212,7 +212,7 @@ def _warn_if_small(paths: int, expansion: Expansion) -> None:
             f"may fall below the price, and the bound will be loose. Use at least {wanted:,} "
             "paths, a lower degree, or new paths at each step.",
             SmallSampleWarning,
-            stacklevel=4,
+            stacklevel=2,
         )
 
 
@@ -227,7 +227,7 @@ def _checked_optimizer(
 ) -> optax.GradientTransformation | None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
-            f"optimizer must be an optax optimizer, such as optax.adam(1e-3), but got {optimizer!r}."
+            f"optimizer must be an optax optimizer, like optax.adam(1e-3), but got {optimizer!r}."
         )
     return optimizer
 

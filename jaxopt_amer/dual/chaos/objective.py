@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices, Normals, PerStep
@@ -71,7 +70,7 @@ class Objective(eqx.Module):
         return Sums(*sums), self.expansion.gradient(weights, normals)
 
     def _counted(self, payoffs: Dated) -> Bool[Array, "dates paths"]:
-        date = np.arange(len(payoffs))[:, None]
+        date = jnp.arange(len(payoffs))[:, None]
         if self.over == "paying":
             return ((payoffs > 0) & (date > 0)) | (date == len(payoffs) - 1)
         if self.over == "started":
@@ -111,7 +110,7 @@ def sweep(
 
 def first_in_the_money(payoffs: Dated) -> Int[Array, " paths"]:
     """The first date that pays something, or maturity."""
-    date = np.arange(len(payoffs), dtype=np.int32)[:, None]
+    date = jnp.arange(len(payoffs), dtype=jnp.int32)[:, None]
     return jnp.where(payoffs > 0, date, len(payoffs) - 1).min(axis=0)
 
 
@@ -119,7 +118,7 @@ def running_steps(payoffs: Dated, late_start: bool) -> Bool[Array, "steps paths"
     """The steps over which the martingale moves."""
     if not late_start:
         return jnp.ones(payoffs[1:].shape, bool)
-    return np.arange(len(payoffs) - 1)[:, None] >= first_in_the_money(payoffs)
+    return jnp.arange(len(payoffs) - 1)[:, None] >= first_in_the_money(payoffs)
 
 
 def accumulate(increments: PerStep) -> Dated:

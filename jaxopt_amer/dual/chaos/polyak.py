@@ -45,7 +45,7 @@ def polyak_descent(
             f"The descent had not reached its tolerance after steps = {passes:,}. Its martingale "
             "still gives a bound; more steps may tighten it.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=2,
         )
     return search.coefficients, search.sums, search.record[: int(search.passes)]
 

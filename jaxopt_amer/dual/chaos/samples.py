@@ -137,4 +137,5 @@ def _require_standard(normals: Float[np.ndarray, "paths steps factors"]) -> None
 
 @eqx.filter_jit
 def _kept(sample: Simulated) -> Stored:
-    return Stored(*jax.lax.map(sample.block, jnp.arange(block_count(sample))), sample.paths)
+    normals, payoffs = jax.lax.map(sample.block, jnp.arange(block_count(sample)))
+    return Stored(normals, payoffs, sample.paths)

@@ -132,5 +132,5 @@ def _warn_if_worse(fitted: Any, unhedged: Any) -> None:
             f"{unhedged.value:.4g} with no martingale at all. Its bound holds but is loose. Use a "
             "smaller learning rate, a larger batch or a lower degree.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=2,
         )
