@@ -1,3 +1,5 @@
 """optax transformations. They know nothing of options."""
 
-__all__ = []
+from jaxopt_amer.optim.affine import affine_invariant, averaged_params
+
+__all__ = ["affine_invariant", "averaged_params"]

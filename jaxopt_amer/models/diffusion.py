@@ -1,0 +1,100 @@
+"""A diffusion with any drift and volatility, stepped by Euler's scheme."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.inputs import Numbers, as_tree, real, warn_if_percentage
+from jaxopt_amer.models.base import Model, State, Time
+from jaxopt_amer.models.black_scholes import SUSPECT_RATE
+
+Coefficient = Callable[[Array, Array], Any]
+Times = Float[Array, "*paths"]
+
+
+class Diffusion(Model):
+    """dX = drift(X, t) dt + diffusion(X, t) dW, where X is the vector of prices.
+
+    Both are JAX functions of one path's prices and the time. `drift` returns one number for each
+    asset. `diffusion` returns a matrix (assets, factors), or one number for each asset where
+    their noises are independent. `rate` only discounts: the drift is used as given.
+    """
+
+    spot: Float[Array, "*assets"]
+    drift: Coefficient
+    diffusion: Coefficient
+    rate: Float[Array, ""]
+
+    def __init__(
+        self, *, spot: Numbers, drift: Coefficient, diffusion: Coefficient, rate: Numbers = 0.0
+    ) -> None:
+        self.spot = real("spot", spot, ranks=(0, 1))
+        self.drift = as_tree("drift", drift)
+        self.diffusion = as_tree("diffusion", diffusion)
+        self.rate = real("rate", rate)
+        warn_if_percentage("rate", rate, SUSPECT_RATE)
+
+    def __check_init__(self) -> None:
+        vectors = [(), (self.assets,)]
+        if (shape := self._shape_of(self.drift)) not in vectors:
+            raise ValueError(
+                f"drift must return one number for each of the {self.assets} assets, but "
+                f"returned shape {shape}."
+            )
+        shape = self._shape_of(self.diffusion)
+        if shape not in vectors and shape[:-1] != (self.assets,):
+            raise ValueError(
+                f"diffusion must return shape ({self.assets},) or ({self.assets}, factors), but "
+                f"returned shape {shape}."
+            )
+
+    @property
+    def assets(self) -> int:
+        return self.spot.size
+
+    @property
+    def factors(self) -> int:
+        shape = self._shape_of(self.diffusion)
+        return shape[1] if len(shape) == 2 else self.assets
+
+    def start(self) -> Float[Array, " assets"]:
+        return jnp.atleast_1d(self.spot)
+
+    def discount(self, time: Time) -> Float[Array, ""]:
+        return jnp.exp(-self.rate * time)
+
+    def coefficients(self, state: State, time: Times) -> tuple[State, Array]:
+        """The drift and the diffusion of each path, at one time or at a time for each."""
+
+        def one_path(prices: Array, time: Time) -> tuple[Array, Array]:
+            drift = jnp.asarray(self.drift(prices, time), prices.dtype)
+            noise = jnp.asarray(self.diffusion(prices, time), prices.dtype)
+            noise = noise if noise.ndim == 2 else jnp.broadcast_to(noise, prices.shape)
+            return jnp.broadcast_to(drift, prices.shape), noise
+
+        return jax.vmap(one_path, (1, 0 if jnp.ndim(time) else None), -1)(state, time)
+
+    def step(
+        self, state: State, normals: Float[Array, "factors paths"], start: Time, end: Time
+    ) -> State:
+        drift, noise = self.coefficients(state, start)
+        return state + drift * (end - start) + safe_root(end - start) * shocks(noise, normals)
+
+    def _shape_of(self, function: Coefficient) -> tuple[int, ...]:
+        return eqx.filter_eval_shape(
+            lambda: jnp.asarray(function(self.start(), jnp.zeros(())))
+        ).shape
+
+
+def shocks(noise: Array, normals: Float[Array, "factors paths"]) -> State:
+    """Each path's diffusion, a diagonal or a matrix, applied to its normals."""
+    return noise * normals if noise.ndim == 2 else (noise * normals).sum(axis=1)
+
+
+def safe_root(value: Array) -> Array:
+    """A square root with zero slope at zero, where the true slope would spoil gradients."""
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))

@@ -1,0 +1,214 @@
+"""Stochastic Newton steps, with the Hessian from a regression (Alcalá-Burgos 2016)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxopt_amer.inputs import NON_NEGATIVE, POSITIVE, Rule, is_traced, real
+from jaxopt_amer.optim.frame import Frame, flat_bound, stacked_rows
+from jaxopt_amer.optim.regression import Matrix, Regression, Vector
+
+_DECAY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+# No curvature counts as less than this share of the largest.
+_LEAST_CURVATURE = 1e-6
+_ACTIVE_SET_PASSES = 5
+
+
+class AffineInvariantState(NamedTuple):
+    """`count` gradients were used and `skipped` were not finite. `average` is the answer.
+
+    `fit`, and the `points` and `gradients` that it starts from, are in the start points' frame.
+    """
+
+    count: Array
+    skipped: Array
+    average: PyTree
+    total_weight: Array
+    points: Float[Array, "starts p"]
+    gradients: Float[Array, "starts p"]
+    fit: Regression
+
+
+def affine_invariant(
+    start_points: PyTree,
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    safeguard: bool = True,
+    max_step: float = 1.0,
+    decay: float = 0.6,
+    recency: float = 0.0,
+) -> optax.GradientTransformation:
+    """Minimises from noisy gradients W by θ ← θ - n^(-decay) K W, with no learning rate.
+
+    K inverts the slope of a running regression of the gradients on the parameters. Begin at the
+    first start point; the first updates visit the others. The answer is `averaged_params(state)`.
+    A gradient that is not finite is left out, and the parameters retreat halfway to that answer.
+
+    >>> starts = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+    >>> optimizer, params = affine_invariant(starts), starts[0]
+    >>> state = optimizer.init(params)
+    >>> updates, state = optimizer.update(2 * (params - 3), state, params)
+
+    Args:
+        start_points: at least p + 1 sets of the p parameters, stacked on a leading axis.
+        lower, upper: a box, each one number or shaped like the parameters. It is the only
+            setting that breaks affine invariance.
+        safeguard: makes the fitted curvatures positive and no smaller than their standard
+            errors, and caps the step, at O(p³) cost. False gives the published O(p²) method.
+        max_step: the cap, in standard deviations of the start points.
+        recency: iterate n has weight n^recency in the average. Zero gives the plain mean.
+    """
+    rows = stacked_rows(start_points)
+    frame, starts = Frame.of(rows), len(rows)
+    box = _checked_box(lower, upper, start_points, rows)
+    radius, power = real("max_step", max_step, POSITIVE), real("decay", decay, _DECAY)
+    emphasis = real("recency", recency, NON_NEGATIVE)
+
+    def init(params: Any) -> AffineInvariantState:
+        _check_params(params, start_points)
+        blank, zero = jnp.zeros_like(rows), jnp.zeros((), jnp.int32)
+        square = blank.T @ blank
+        wide = jnp.pad(square, (0, 1))
+        fit = Regression(wide[:, :-1], wide, None if safeguard else square, square)
+        average = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), params)
+        return AffineInvariantState(zero, zero, average, blank[0, 0], blank, blank, fit)
+
+    def descend(state: AffineInvariantState, point: Vector, slope: Vector) -> Vector:
+        rate = state.count.astype(point.dtype) ** -power
+        if state.fit.inverse is None:
+            gain = _safe_gain(state.fit, state.count, rate * jnp.linalg.norm(slope) / radius)
+        else:
+            gain = (state.fit.inverse + state.fit.inverse.T) / 2
+        target = point - rate * frame.axes @ (gain @ slope)
+        if box is None:
+            return target
+        if safeguard:
+            target = _projected(target, frame.axes @ gain @ frame.axes.T, *box)
+        return jnp.clip(target, *box)
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, AffineInvariantState]:
+        if params is None:
+            raise ValueError("affine_invariant needs params: call update(grads, state, params).")
+        point, gradient, average = (
+            ravel_pytree(tree)[0].astype(rows.dtype) for tree in (params, updates, state.average)
+        )
+        slope = gradient @ frame.axes
+        usable = jnp.isfinite(slope @ slope)
+        seen = _observed(state, frame.coordinates(point), slope)
+        waiting = seen.count < starts
+        next_start = jnp.asarray(rows)[jnp.minimum(seen.count, starts - 1)]
+        target = jnp.where(waiting, next_start, descend(seen, point, slope))
+
+        weight = jnp.where(waiting, 0, (seen.count.astype(point.dtype) - starts + 1) ** emphasis)
+        total = state.total_weight + weight
+        mean = average + jnp.where(waiting, 1, weight / total) * (target - average)
+        seen = seen._replace(average=_shaped_like(params, mean), total_weight=total)
+
+        refuge = jnp.where(state.count < starts, frame.centre, average)
+        target = jnp.where(usable, target, (point + refuge) / 2)
+        unchanged = state._replace(skipped=state.skipped + 1)
+        state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), seen, unchanged)
+        return _shaped_like(params, target - point), state
+
+    return optax.GradientTransformation(init, update)
+
+
+def averaged_params(state: Any) -> Any:
+    """The running mean of the iterates, from the state of `affine_invariant` or of a chain."""
+    found = affine_states(state)
+    if len(found) != 1:
+        raise ValueError(
+            f"state must hold the state of one affine_invariant optimizer, but holds {len(found)}."
+        )
+    return found[0].average
+
+
+def affine_states(state: Any) -> list[AffineInvariantState]:
+    def is_affine(node: Any) -> bool:
+        return isinstance(node, AffineInvariantState)
+
+    return list(filter(is_affine, jax.tree.leaves(state, is_leaf=is_affine)))
+
+
+def _observed(state: AffineInvariantState, point: Vector, slope: Vector) -> AffineInvariantState:
+    """The state after one more gradient: stored at a start point, and fitted from then on."""
+    points = state.points.at[state.count].set(point, mode="drop")
+    gradients = state.gradients.at[state.count].set(slope, mode="drop")
+    fit = jax.lax.cond(
+        state.count == len(points) - 1,
+        lambda: Regression.of(points, gradients, invert=state.fit.inverse is not None),
+        lambda: state.fit.including(point, slope),
+    )
+    return state._replace(count=state.count + 1, points=points, gradients=gradients, fit=fit)
+
+
+def _safe_gain(fit: Regression, count: Array, least: Array) -> Matrix:
+    """A positive definite stand-in for the inverse Hessian, with curvatures of `least` or more."""
+    curvatures, directions = jnp.linalg.eigh((fit.hessian + fit.hessian.T) / 2)
+
+    def along(matrix: Matrix) -> Vector:
+        return jnp.abs((directions * (matrix @ directions)).sum(axis=0))
+
+    noise = along(fit.scatter) / jnp.maximum(count - len(fit.precision), 1)
+    errors = jnp.sqrt(noise * along(fit.precision[:-1, :-1]))
+    floor = jnp.maximum(least, _LEAST_CURVATURE * jnp.abs(curvatures).max())
+    curvatures = jnp.maximum(jnp.maximum(jnp.abs(curvatures), errors), floor)
+    return (directions / jnp.where(curvatures > 0, curvatures, jnp.inf)) @ directions.T
+
+
+def _projected(target: Vector, gain: Matrix, lower: Vector, upper: Vector) -> Vector:
+    """The point of the box nearest to `target` in the Hessian's metric, by active sets.
+
+    Clipping a Newton step instead would settle on the wrong point of a face.
+    """
+    reach = jnp.where(jnp.diag(gain) > 0, jnp.diag(gain), 1)
+
+    def refine(_: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        point, force = carry
+        released = point + reach * force
+        held = (released < lower) | (released > upper)
+        system = jnp.where(held & held[:, None], gain, 0).at[np.diag_indices(len(gain))].set(reach)
+        excess = jnp.where(held, target - jnp.clip(released, lower, upper), 0)
+        force = jnp.linalg.solve(system, excess)
+        return target - gain @ force, force
+
+    point = jax.lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (target, jnp.zeros_like(target)))[0]
+    return jnp.where(jnp.isfinite(point).all(), point, target)
+
+
+def _shaped_like(params: Any, vector: Vector) -> Any:
+    flat, unravel = ravel_pytree(params)
+    return unravel(vector.astype(flat.dtype))
+
+
+def _checked_box(
+    lower: PyTree, upper: PyTree, start_points: PyTree, rows: Array
+) -> tuple[Vector, Vector] | None:
+    if lower is None and upper is None:
+        return None
+    low = flat_bound("lower", lower, start_points, -np.inf).astype(rows.dtype)
+    high = flat_bound("upper", upper, start_points, np.inf).astype(rows.dtype)
+    if not is_traced((low, high, rows)):
+        inside = (np.asarray(low) <= rows) & (rows <= np.asarray(high))
+        if not inside.all():
+            raise ValueError(
+                f"start_points must lie between lower = {low} and upper = {high}, but one is "
+                f"{rows[~inside.all(axis=1)][0]}. Move it, or widen the box."
+            )
+    return low, high
+
+
+def _check_params(params: Any, start_points: PyTree) -> None:
+    wanted = [np.shape(leaf)[1:] for leaf in jax.tree.leaves(start_points)]
+    given = [np.shape(leaf) for leaf in jax.tree.leaves(params)]
+    if given != wanted:
+        raise ValueError(
+            f"params has leaves of shapes {given}, but one start point has {wanted}. Begin at "
+            "jax.tree.map(lambda x: x[0], start_points)."
+        )

@@ -1,0 +1,84 @@
+"""What every boundary is: a function h, with exercise where h ≤ 0."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.inputs import float_type
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.diffusion import Times
+from jaxopt_amer.montecarlo.problem import PerPath, Problem
+
+Scalar = Float[Array, ""]
+
+
+class Boundary(eqx.Module):
+    """The rule "exercise once h ≤ 0". Its float fields are its parameters.
+
+    A subclass gives `h` alone; every derivative comes from autodiff.
+    """
+
+    @abc.abstractmethod
+    def h(
+        self, prices: Float[Array, " assets"], time: Scalar, option: Option, model: Model
+    ) -> Scalar:
+        """Positive where the holder waits, for one path. It should cross zero with a slope."""
+
+
+def gaps(
+    boundary: Boundary,
+    prices: Float[Array, "assets paths"],
+    time: Times,
+    option: Option,
+    model: Model,
+) -> PerPath:
+    """h for many paths, at one time or at a time for each."""
+
+    def one_path(prices: Array, time: Scalar) -> Scalar:
+        gap = jnp.asarray(boundary.h(prices, time, option, model), prices.dtype)
+        if gap.size != 1:
+            raise ValueError(
+                f"{type(boundary).__name__}.h must return one number, but returned shape "
+                f"{gap.shape}. If the boundary is a stack of start points, pass one of them."
+            )
+        return gap.reshape(())
+
+    return jax.vmap(one_path, (1, 0 if jnp.ndim(time) else None))(prices, time)
+
+
+def side(option: Option) -> tuple[int, Scalar]:
+    """The sign and the strike. A user's own payoff is a call on that payoff, struck at zero."""
+    payoff = option.payoff
+    return (payoff.sign, payoff.strike) if isinstance(payoff, Vanilla) else (1, jnp.zeros(()))
+
+
+def life_left(time: Scalar, option: Option) -> Scalar:
+    """The share of the option's life that remains."""
+    return 1 - time / jnp.where(option.maturity > 0, option.maturity, 1)
+
+
+def checked_boundary(boundary: Any) -> Boundary:
+    """`boundary` with its Python floats as arrays, so that they count as parameters."""
+    if not isinstance(boundary, Boundary):
+        raise ValueError(
+            "boundary must be a Boundary, such as ExponentialBoundary(level=80, growth=0.1), the "
+            f"boundary field of a fitted policy, or your own subclass, but got {boundary!r}."
+        )
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float_type()) if isinstance(leaf, float) else leaf, boundary
+    )
+
+
+def require_prices_suffice(problem: Problem) -> None:
+    """Raises for a payoff that remembers the path, of which a boundary sees nothing."""
+    if problem.state_size != eqx.filter_eval_shape(problem.model.start).size:
+        raise ValueError(
+            "A boundary is a function of the prices and the time, but this option's payoff "
+            "depends on the path too. Use ValueNetwork or LongstaffSchwartz."
+        )

@@ -1,0 +1,193 @@
+"""Boundaries that compare the option's statistic with a curve in time.
+
+A put is exercised at or below the curve, and a call at or above it. A parameter may be given with
+one more leading axis, which makes a stack of start points for `affine_invariant`.
+"""
+
+import abc
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Minimum, OnlyAsset
+from jaxopt_amer.inputs import Numbers, count, real
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.diffusion import safe_root
+from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, life_left, side
+from jaxopt_amer.primal.boundaries.lognormal import Lognormal
+
+_TINY = 1e-15
+_KNOTS = 6
+# A smooth family cannot follow the final dash to the strike, so its first guess stops short.
+_LAST_DEPTH = 0.35
+
+
+class Threshold(Boundary):
+    """Exercise once the statistic reaches `curve`."""
+
+    @abc.abstractmethod
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        """The level at which the option is exercised at `time`."""
+
+    @classmethod
+    @abc.abstractmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        """A first guess, which runs from about `today` toward the strike."""
+
+    def h(self, prices: Array, time: Scalar, option: Option, model: Model) -> Scalar:
+        level, curve = option.payoff.on(prices), self.curve(time, option, model)
+        if in_logs(option, model):
+            return -side(option)[0] * jnp.log(level / jnp.maximum(curve, _TINY))
+        return side(option)[0] * (curve - level)
+
+
+def in_logs(option: Option, model: Model) -> bool:
+    """Whether a threshold is a plane in log prices, where its touches are sampled exactly."""
+    planar = (OnlyAsset, GeometricMean, Maximum, Minimum)
+    return isinstance(model, BlackScholes) and isinstance(option.payoff.on, planar)
+
+
+class ConstantBoundary(Threshold):
+    """level."""
+
+    level: Scalar
+
+    def __init__(self, *, level: Numbers) -> None:
+        self.level = _number("level", level)
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        return self.level
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        return cls(level=(today + _last(today, strike)) / 2)
+
+
+class LinearBoundary(Threshold):
+    """level + slope · t."""
+
+    level: Scalar
+    slope: Scalar
+
+    def __init__(self, *, level: Numbers, slope: Numbers) -> None:
+        self.level, self.slope = _number("level", level), _number("slope", slope)
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        return self.level + self.slope * time
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        return cls(level=today, slope=(_last(today, strike) - today) / maturity)
+
+
+class ExponentialBoundary(Threshold):
+    """level · exp(growth · t)."""
+
+    level: Scalar
+    growth: Scalar
+
+    def __init__(self, *, level: Numbers, growth: Numbers) -> None:
+        self.level, self.growth = _number("level", level), _number("growth", growth)
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        return self.level * jnp.exp(self.growth * time)
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        ratio = _last(today, strike) / today
+        return cls(level=today, growth=jnp.log(jnp.where(ratio > 0, ratio, 1)) / maturity)
+
+
+class ShiftedExponentialBoundary(Threshold):
+    """shift + level · exp(growth · t): exponential plus constant."""
+
+    level: Scalar
+    growth: Scalar
+    shift: Scalar
+
+    def __init__(self, *, level: Numbers, growth: Numbers, shift: Numbers) -> None:
+        self.level, self.growth = _number("level", level), _number("growth", growth)
+        self.shift = _number("shift", shift)
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        return self.shift + self.level * jnp.exp(self.growth * time)
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        level = (_last(today, strike) - today) / np.expm1(3.0).item()
+        return cls(level=level, growth=3 / maturity, shift=today - level)
+
+
+class PolynomialBoundary(Threshold):
+    """Σ coefficients[i] · tⁱ."""
+
+    coefficients: Float[Array, " terms"]
+
+    def __init__(self, *, coefficients: Numbers) -> None:
+        self.coefficients = real("coefficients", coefficients, ranks=(1, 2))
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        return jnp.polyval(self.coefficients.T[::-1], time)
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        rise = (_last(today, strike) - today) / 2
+        return cls(coefficients=jnp.stack([today, rise / maturity, 0 * rise, rise / maturity**3]))
+
+
+class CarrBoundary(Threshold):
+    """w · (the boundary at maturity) + (1 - w) · (the perpetual one), w = exp(-decay √(T - t))."""
+
+    decay: Scalar
+
+    def __init__(self, *, decay: Numbers) -> None:
+        self.decay = _number("decay", decay)
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        _, rate, dividend_yield, vol = Lognormal.of(option, model, "CarrBoundary")
+        sign, strike = side(option)
+        # A call's boundary is the reciprocal of a put's, with the rate and the yield swapped.
+        earned, lost = (rate, dividend_yield) if sign < 0 else (dividend_yield, rate)
+        # With nothing to earn from exercise, both levels move out of reach.
+        earned = jnp.maximum(earned, 1e-9)
+        drift = earned - lost - vol**2 / 2
+        root = jnp.sqrt(drift**2 + 2 * earned * vol**2)
+        perpetual = 2 * earned / (2 * earned + root - drift)
+        final = earned / jnp.maximum(earned, lost)
+        weight = jnp.exp(-self.decay * safe_root(option.maturity - time))
+        return strike * (weight * final**-sign + (1 - weight) * perpetual**-sign)
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        return cls(decay=4 * jnp.abs(today - strike) / (today + strike) / jnp.sqrt(maturity))
+
+
+class PiecewiseBoundary(Threshold):
+    """Joins `levels`, from today's to maturity's, evenly spaced and linear in √(time left)."""
+
+    levels: Float[Array, " knots"]
+
+    def __init__(self, *, levels: Numbers) -> None:
+        self.levels = real("levels", levels, ranks=(1, 2))
+        count("The number of levels", self.levels.shape[-1], least=2)
+
+    def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
+        knots = self.levels.shape[-1]
+        position = (1 - safe_root(life_left(time, option))) * (knots - 1)
+        return self.levels @ jnp.maximum(1 - jnp.abs(position - jnp.arange(knots)), 0)
+
+    @classmethod
+    def between(cls, today: Scalar, strike: Scalar, maturity: Scalar) -> Self:
+        return cls(levels=strike + (today - strike) * jnp.linspace(1, 0.01, _KNOTS) ** 0.7)
+
+
+def _number(name: str, value: Numbers) -> Scalar:
+    return real(name, value, ranks=(0, 1))
+
+
+def _last(today: Scalar, strike: Scalar) -> Scalar:
+    return strike + _LAST_DEPTH * (today - strike)

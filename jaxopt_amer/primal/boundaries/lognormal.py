@@ -1,0 +1,87 @@
+"""The one lognormal price behind an option on one asset, or on a geometric mean."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.contracts.statistics import GeometricMean, OnlyAsset
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.correlation import correlate
+from jaxopt_amer.models.diffusion import safe_root
+from jaxopt_amer.models.schedules import PiecewiseConstant
+from jaxopt_amer.primal.boundaries.base import Scalar, side
+
+
+class Lognormal(NamedTuple):
+    """The Black-Scholes market of the statistic that an option is written on."""
+
+    spot: Scalar
+    rate: Scalar
+    dividend_yield: Scalar
+    vol: Scalar
+
+    @staticmethod
+    def of(option: Option, model: Model, needed_by: str) -> "Lognormal":
+        if not is_lognormal(option, model):
+            raise ValueError(
+                f"{needed_by} needs a put or a call on one asset or on a geometric mean, under "
+                "BlackScholes with constant parameters and no cash dividends."
+            )
+        rate, dividend_yield, vol = constant_parameters(model)
+        spot = option.payoff.on(model.prices(model.start()[:, None]))[0]
+        weights = getattr(option.payoff.on, "weights", None)
+        weights = jnp.full(model.assets, 1 / model.assets) if weights is None else weights
+        variance = jnp.sum(mixed(model, (weights * vol)[:, None]) ** 2)
+        growth = jnp.sum(weights * (rate - dividend_yield - vol**2 / 2)) + variance / 2
+        return Lognormal(spot, rate, rate - growth, safe_root(variance))
+
+    def european(self, option: Option, level: Array, time: Array) -> Array:
+        """The European option's value at `time`, in today's money."""
+        sign, strike = side(option)
+        left = option.maturity - time
+        forward = level * jnp.exp((self.rate - self.dividend_yield) * left)
+        deviation = self.vol * safe_root(left)
+        random = (deviation > 0) & (strike > 0)
+        deviation = jnp.where(random, deviation, 1)
+        upper = jnp.log(forward / jnp.where(strike > 0, strike, 1)) / deviation + deviation / 2
+        value = forward * _normal_cdf(sign * upper)
+        value = sign * (value - strike * _normal_cdf(sign * (upper - deviation)))
+        value = jnp.where(random, value, option.payoff.amount(forward))
+        return jnp.exp(-self.rate * option.maturity) * value
+
+
+def is_lognormal(option: Option, model: Model) -> bool:
+    payoff = option.payoff
+    on_one_price = isinstance(payoff, Vanilla) and type(payoff.on) in (OnlyAsset, GeometricMean)
+    return on_one_price and is_constant_black_scholes(model)
+
+
+def is_constant_black_scholes(model: Model) -> bool:
+    if type(model) is not BlackScholes or model.dividends is not None:
+        return False
+    parameters = (model.rate, model.dividend_yield, model.vol)
+    return not any(isinstance(parameter, PiecewiseConstant) for parameter in parameters)
+
+
+def constant_parameters(model: Model) -> tuple[Array, Array, Array]:
+    """The rate, the yield and the vol of a model that `is_constant_black_scholes`."""
+    return model.rate, model.dividend_yield, model.vol  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def mixed(model: Model, columns: Array) -> Array:
+    """The symmetric root of a Black-Scholes model's correlation, applied to each column."""
+    assert isinstance(model, BlackScholes)
+    if model.assets == 1:
+        return columns
+    root = model.prepared()._root
+    assert root is not None
+    return correlate(root, columns)
+
+
+def _normal_cdf(x: Array) -> Array:
+    return jax.lax.erfc(x * -(0.5**0.5)) / 2

@@ -1,0 +1,107 @@
+"""A boundary for several assets: a network says how deep in the money to wait."""
+
+import itertools
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import count
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.diffusion import safe_root
+from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.estimate import standardisation
+from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.problem import Problem, frozen
+from jaxopt_amer.primal.boundaries.base import (
+    Boundary,
+    Scalar,
+    life_left,
+    require_prices_suffice,
+    side,
+)
+
+_PILOT_PATHS = 1024
+# Keeps the whitening finite where features repeat one another.
+_RIDGE = 1e-3
+_KNEE = 0.2
+
+Layer = tuple[Float[Array, "outputs inputs"], Float[Array, " outputs"]]
+
+
+class NeuralBoundary(Boundary):
+    """Exercise once the payoff reaches a positive depth, which a network with two layers gives.
+
+    The network sees √(time left), the statistic, its companions (such as the leading prices of a
+    maximum) and, where the assets differ, each price. A pilot sample of `option` under `model`
+    sets `centre`, `whitening` and `scale`, which are held fixed, so that units do not matter.
+    """
+
+    layers: tuple[Layer, ...]
+    centre: Float[Array, " features"]
+    whitening: Float[Array, "features features"]
+    scale: Scalar
+
+    def __init__(self, option: Option, model: Model, *, key: PRNGKeyArray, width: int = 24) -> None:
+        problem = frozen(Problem.of(option, model))
+        require_prices_suffice(problem)
+        draws = Draws.of(key, Purpose.FIT, _PILOT_PATHS)
+        parts = _untrained(problem, draws, count("width", width, most=4096))
+        self.layers, self.centre, self.whitening, self.scale = parts
+
+    def h(self, prices: Array, time: Scalar, option: Option, model: Model) -> Scalar:
+        centre, whitening, scale = jax.lax.stop_gradient((self.centre, self.whitening, self.scale))
+        features = _features(prices, option, model)
+        if features.shape != centre.shape:
+            raise ValueError(
+                "This NeuralBoundary was made for another kind of payoff or model. Make a new "
+                "one with NeuralBoundary(option, model, key=key)."
+            )
+        clock = 4 * safe_root(life_left(time, option)) - 2.5
+        values = jnp.append(whitening @ (features - centre), clock)
+        for weights, biases in self.layers:
+            values = _ramp(weights @ values + biases)
+        sign, strike = side(option)
+        return values[0] - sign * (features[0] - strike) / scale
+
+    def at_level(self, level: Scalar, strike: Scalar) -> Self:
+        """An untrained boundary, moved so that it lies at `level`."""
+        depth = jnp.abs(level - strike) / self.scale + _KNEE / 100
+        bias = depth - _KNEE**2 / (4 * depth)
+        return eqx.tree_at(lambda boundary: boundary.layers[-1][1], self, bias[None])
+
+
+def _ramp(x: Array) -> Array:
+    """A smooth, positive max(x, 0)."""
+    return (x + jnp.sqrt(x**2 + _KNEE**2)) / 2
+
+
+def _features(prices: Array, option: Option, model: Model) -> Float[Array, "features *paths"]:
+    on = option.payoff.on
+    rows = jnp.stack([on(prices), *on.features(prices)])
+    return jnp.concatenate([rows, prices]) if on.needs_prices(model.exchangeable) else rows
+
+
+@eqx.filter_jit
+def _untrained(
+    problem: Problem, draws: Draws, width: int
+) -> tuple[tuple[Layer, ...], Array, Array, Scalar]:
+    prices = problem.prices(simulate(problem, draws).states[-1])
+    features = _features(prices, problem.option, problem.model)
+    centre, gain = standardisation(features, jnp.full(draws.paths, 1 / draws.paths))
+    standard = (features - centre[:, None]) * gain[:, None]
+    covariance = standard @ standard.T / draws.paths + _RIDGE * jnp.eye(len(features))
+    whitening = jnp.linalg.solve(jnp.linalg.cholesky(covariance), jnp.diag(gain))
+    scale = jnp.where(gain[0] > 0, 1 / gain[0], jnp.abs(centre[0]) + (centre[0] == 0))
+
+    inputs = len(features) + 1
+    noise = draws.normal(-(-width * (inputs + width + 2) // draws.paths), use=1).ravel()
+    noise, layers = noise.astype(scale.dtype), []
+    for fan_in, fan_out in itertools.pairwise([inputs, width, width]):
+        block, noise = jnp.split(noise, [fan_out * (fan_in + 1)])
+        block = block.reshape(fan_out, fan_in + 1) / fan_in**0.5
+        layers.append((block[:, :-1], block[:, -1]))
+    return (*layers, (jnp.zeros((1, width)), jnp.ones(1))), centre, whitening, scale

@@ -1,0 +1,40 @@
+"""A fitted boundary as an exercise policy."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxopt_amer.models.base import State
+from jaxopt_amer.montecarlo.interfaces import Domain, Policy
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries.base import Boundary
+from jaxopt_amer.primal.boundaries.smoothing import Dated
+from jaxopt_amer.primal.boundaries.stopping import Stopping
+
+# -ζ(½)/√(2π): the mean overshoot of a Gaussian random walk, in standard deviations of a step.
+_OVERSHOOT = 0.5826
+
+
+class BoundaryPolicy(Policy):
+    """Exercises where `boundary` has h ≤ 0.
+
+    A boundary fitted for `continuous` exercise is met late on a grid, so the policy exercises
+    earlier by the mean overshoot. A fit learns little of h today, when all paths coincide, so it
+    settles `exercise_today` by comparing the payoff with the value of waiting.
+    """
+
+    boundary: Boundary
+    exercise_today: Bool[Array, ""]
+    domain: Domain
+    continuous: bool = eqx.field(static=True)
+
+    def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        if self.continuous:
+            stopping = Stopping(self.boundary, problem.option, problem.model, None, problem.steps)
+            length = jnp.maximum(problem.times[date + 1] - problem.times[date], 1e-20)
+            distance = stopping.plane(state, problem.times[date], length).distance
+            inside = distance <= _OVERSHOOT * jax.lax.sqrt(length)
+        else:
+            inside = Dated(self.boundary, problem, None).gap(date, state) <= 0
+        return jnp.where(date == 0, self.exercise_today, inside)

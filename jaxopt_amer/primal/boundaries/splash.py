@@ -1,0 +1,188 @@
+"""The splash gradient (Alcalá-Burgos 2016), which differentiates no path.
+
+With u the value of following the rule and V the reward, the gradient is the mean over touches of
+∂(u - V)/∂h · ∇θh. The derivative of u comes from a splash of short paths at each touch.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxopt_amer.contracts.exercise import MOST_DATES
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import POSITIVE, count, real
+from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.montecarlo.problem import PerPath
+from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, checked_boundary
+from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
+from jaxopt_amer.primal.boundaries.touches import has_time_left, noise, run_to_stop
+from jaxopt_amer.primal.boundaries.value import european_control, finished
+
+# Few splashes outlive their first steps, so this share of them is stepped at a time.
+_LANE_SHARE = 16
+_FEWEST_LANES = 128
+_NUMBERS_PER_SPLASH = 16
+
+
+def splash_gradient(
+    boundary: Boundary,
+    option: Option,
+    model: Model,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 10_000,
+    splashes: int = 50,
+    steps: int = 100,
+    control: bool = False,
+    epsilon: float | None = None,
+) -> Estimate:
+    """The gradient of the rule's value in the boundary's parameters, for an American option.
+
+    The estimate's `value` and `stderr` are shaped like `boundary`.
+
+    Args:
+        splashes: the short paths started at each touch.
+        control: subtracts the European option, as in `boundary_value`.
+        epsilon: starts the splashes this far from the boundary, in standard deviations of a year's
+            move, at a bias of that order. By default the limit at zero is sampled exactly.
+    """
+    boundary = checked_boundary(boundary)
+    require_american(option, model, "The splash gradient")
+    steps, paths = count("steps", steps, most=MOST_DATES), checked_paths("paths", paths)
+    splashes = count("splashes", splashes)
+    distance = None if epsilon is None else real("epsilon", epsilon, POSITIVE)
+    market = european_control(option, model) if control else None
+    stopping = Stopping(boundary, option, model.prepared(), market, steps)
+    block = min(splash_block(stopping, splashes), paths)
+    inputs = (stopping, block, splashes, distance)
+    moments = average(_padded_samples, inputs, key=key, paths=paths, block=block)
+    caveats = () if stopping.straight else stopping.caveats
+    if epsilon is not None:
+        caveats += ("The splashes began at a finite distance. The error leaves that bias out.",)
+    return finished(moments, caveats, (boundary, option, model))
+
+
+def splash_block(stopping: Stopping, splashes: int) -> int:
+    """The paths to splash at once. A request that cannot fit is refused."""
+    parameters = jax.tree.leaves(eqx.filter(stopping.boundary, eqx.is_inexact_array))
+    numbers = splashes * (_NUMBERS_PER_SPLASH + 4 * stopping.model.assets)
+    numbers += sum(leaf.size for leaf in parameters)
+    block = block_size(numbers)
+    require_memory(8 * block * numbers, f"splashes = {splashes:,}", "Use fewer, and more paths.")
+    return block
+
+
+def splash_samples(
+    stopping: Stopping, draws: Draws, paths: int, splashes: int, epsilon: Scalar | None = None
+) -> Any:
+    """One gradient for each path, shaped like the boundary, with the paths on the last axis."""
+    # Splashes are regrouped as they stop, so their numbers come from a key for the whole block.
+    key = jax.random.wrap_key_data(draws.bits(2)[:, 0], impl="philox4x32")
+    travelling, splashing = jax.random.split(key)
+    start, today = stopping.start(paths), jnp.zeros(paths)
+    state, time, touched, _ = run_to_stop(stopping, start, today, travelling)
+    # A rule that stops today does so for all nearby parameters too.
+    counts = touched & has_time_left(stopping, time) & (stopping.gap(start[:, :1], today[0]) > 0)
+    state, time = jnp.where(counts, state, start), jnp.where(counts, time, 0)
+    state = onto_boundary(stopping, state, time, counts)
+    mismatch, _ = slope_mismatch(stopping, state, time, splashing, splashes, epsilon, counts)
+
+    def gap(boundary: Boundary, state: Array, time: Scalar) -> Scalar:
+        return eqx.tree_at(lambda s: s.boundary, stopping, boundary).gap(state[:, None], time)[0]
+
+    moves = jax.vmap(lambda x, t: eqx.filter_grad(gap)(stopping.boundary, x, t), (1, 0), -1)
+    return jax.tree.map(lambda move: jnp.where(counts, mismatch * move, 0), moves(state, time))
+
+
+def onto_boundary(
+    stopping: Stopping, state: State, time: PerPath, wanted: Bool[Array, " paths"]
+) -> State:
+    """Moves touches of the linearised boundary, along the conormal, onto the true one."""
+    if stopping.straight:
+        return state
+    plane = stopping.plane(state, time, _first_step(stopping, time))
+    return jnp.where(wanted, state - plane.distance * plane.conormal, state)
+
+
+def slope_mismatch(
+    stopping: Stopping,
+    state: State,
+    time: PerPath,
+    key: PRNGKeyArray,
+    splashes: int,
+    epsilon: Scalar | None,
+    wanted: Bool[Array, " paths"],
+) -> tuple[PerPath, PerPath]:
+    """∂(u - V)/∂h at points of the boundary, and the steps that each estimate took.
+
+    u - V vanishes on the boundary, so its derivative along the conormal gives that in h.
+    """
+    plane = stopping.plane(state, time, _first_step(stopping, time))
+    reward, reward_slope = jax.jvp(lambda x: stopping.reward(x, time), (state,), (plane.conormal,))
+
+    def each(values: Array) -> Array:
+        return jnp.repeat(values, splashes, axis=-1)
+
+    state, time, reward, wanted = map(each, (state, time, reward, wanted))
+    planes = Plane(*map(each, plane[:-1]), stopping.motion(state, time))
+    lanes = max(len(time) // _LANE_SHARE, _FEWEST_LANES)
+    starting, running = jax.random.split(key)
+    if epsilon is None:
+        start, later, weight, early = _limit(stopping, planes, state, time, reward, starting)
+    else:
+        start, later, weight, early = state + epsilon * planes.conormal, time, 1 / epsilon, 0
+    stop = run_to_stop(stopping, start, later, running, wanted=wanted, lanes=lanes)
+    slopes = weight * (stopping.reward(stop.state, stop.time) - reward) + early
+    mismatch = slopes.reshape(-1, splashes).mean(axis=1) - reward_slope
+    return mismatch / plane.slope, stop.work.reshape(-1, splashes).sum(axis=1)
+
+
+def _limit(
+    stopping: Stopping,
+    plane: Plane,
+    state: State,
+    time: PerPath,
+    reward: PerPath,
+    key: PRNGKeyArray,
+) -> tuple[State, PerPath, PerPath, PerPath]:
+    """The limit of a splash as it starts ever nearer, split on whether it outlives one step.
+
+    Returns the survivors' states, times and weights, and the part due to the early returns.
+    """
+    length, speed, factors = _first_step(stopping, time), plane.speed, stopping.model.factors
+    normals, uniform = noise(key, stopping, len(time), uniforms=2, normals=factors * (factors > 1))
+    sideways = plane.along(normals) if factors > 1 else 0.0
+    density = jnp.sqrt(2 / (jnp.pi * length))
+
+    distance = jnp.sqrt(-2 * length * jnp.log(uniform[0]))
+    survivor = state + plane.move(length, distance) + jnp.sqrt(length) * sideways
+    weight = density * jnp.exp(speed * distance - speed**2 * length / 2)
+
+    # The quotient below is smooth in the wait, so a floor stops cancellation at next to no bias.
+    wait = length * jnp.maximum(uniform[1] ** 2, jnp.finfo(length.dtype).eps ** (1 / 3))
+    landing, aside = state + plane.move(wait, 0 * wait), jnp.sqrt(wait) * sideways
+    returned = stopping.reward(landing + aside, time + wait)
+    if factors > 1:
+        # Without its mirror image, the move along the boundary leaves the quotient with no mean.
+        returned = (returned + stopping.reward(landing - aside, time + wait)) / 2
+    early = density * length * jnp.exp(-(speed**2) * wait / 2) * (returned - reward) / wait
+    return survivor, time + length, weight, early
+
+
+def _first_step(stopping: Stopping, time: PerPath) -> PerPath:
+    return jnp.maximum(jnp.minimum(stopping.step, stopping.option.maturity - time), 1e-20)
+
+
+def _padded_samples(inputs: tuple[Stopping, int, int, Scalar | None], draws: Draws) -> Any:
+    stopping, paths, splashes, epsilon = inputs
+    samples = splash_samples(stopping, draws, paths, splashes, epsilon)
+    # A sample smaller than a chunk simulates only the paths that will be counted.
+    padding = (0, draws.paths - paths)
+    return jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]), samples)

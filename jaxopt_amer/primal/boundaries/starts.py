@@ -1,0 +1,82 @@
+"""Where a search begins: a first boundary, and start points around it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, side
+from jaxopt_amer.primal.boundaries.families import Threshold, in_logs
+from jaxopt_amer.primal.boundaries.lognormal import Lognormal
+from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
+from jaxopt_amer.primal.boundaries.smoothing import Dated
+
+# Today's levels to try, in standard deviations of the statistic at maturity beyond the strike.
+_DEPTHS = (0.15, 0.3, 0.5, 0.75, 1.0, 1.3, 1.7, 2.2, 3.0, 4.0, 6.0, 10.0)
+# Each start point moves the boundary by about this many of those standard deviations.
+_MOVE = 0.15
+# Limits the move of parameters that nearly cancel one another, where h is far from linear.
+_RIDGE = 3e-3
+_METRIC_PATHS = 16
+
+
+@eqx.filter_jit
+def first_guess(
+    family: type[Threshold] | NeuralBoundary,
+    problem: Problem,
+    control: Lognormal | None,
+    draws: Draws,
+) -> Boundary:
+    """The best, on a pilot sample, of a few boundaries at different depths in the money."""
+    paths, (sign, strike) = simulate(problem, draws), side(problem.option)
+    final, depths = problem.level(paths.states[-1]), sign * jnp.array(_DEPTHS)
+    # Without noise, the distance that the statistic drifts sets the scale.
+    drifted = jnp.abs(final.mean() - problem.level(paths.states[0])[0]) / 10
+    spread = jnp.maximum(final.std(), drifted + 1e-4 * jnp.abs(final).mean())
+    levels = strike + depths * spread
+    if in_logs(problem.option, problem.model):
+        relative = jnp.maximum(jnp.log(final).std(), drifted / final.mean() + 1e-4)
+        levels = jnp.where(strike > 0, strike * jnp.exp(depths * relative), levels)
+
+    def guess(level: Scalar) -> Boundary:
+        if isinstance(family, NeuralBoundary):
+            return family.at_level(level, strike)
+        return family.between(level, strike, jnp.maximum(problem.times[-1], 1e-6))
+
+    def value(level: Scalar) -> Scalar:
+        return Dated(guess(level), problem, control).held_values(paths, jnp.zeros(())).mean()
+
+    return guess(levels[jnp.argmax(jax.lax.map(value, levels))])
+
+
+@eqx.filter_jit
+def start_points(rule: Dated, draws: Draws) -> Any:
+    """The rule's parameters, then a move each way along p directions, stacked.
+
+    Each move shifts the boundary equally far, and the shifts are uncorrelated along the paths. So
+    the points suit any h, whatever the units of its parameters.
+    """
+    parameters, rest = eqx.partition(rule.boundary, eqx.is_inexact_array)
+    flat, unravel = ravel_pytree(parameters)
+    problem = rule.problem
+    states = simulate(problem, draws).states[..., :_METRIC_PATHS]
+
+    def gaps(flat: Array) -> Array:
+        moved = Dated(eqx.combine(unravel(flat), rest), problem, None)
+        return jax.vmap(moved.gap)(jnp.arange(problem.steps + 1), states).ravel()
+
+    shifts = jax.jacfwd(gaps)(flat)
+    size = jnp.sqrt(jnp.mean(shifts**2, axis=0))
+    size = jnp.where(size > 0, size, 1 / (jnp.abs(flat) + (flat == 0)))
+    correlation = (shifts / size).T @ (shifts / size) / len(shifts)
+    values, vectors = jnp.linalg.eigh(correlation + jnp.diag(1 - jnp.diag(correlation)))
+    reach = _MOVE * jnp.maximum(rule.step_spread() * problem.steps**0.5, 1e-3 * gaps(flat).std())
+    reach = jnp.where(reach > 0, reach, 1e-3 * jnp.abs(flat * size).max() + 1e-9)
+    moves = reach * (vectors / jnp.sqrt(values + _RIDGE)).T / size
+    return jax.vmap(unravel)(flat + jnp.vstack([jnp.zeros_like(flat), moves, -moves]))

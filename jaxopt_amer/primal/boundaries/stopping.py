@@ -1,0 +1,180 @@
+"""A boundary watched continuously, and the plane that stands in for it during one step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.contracts.exercise import American
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.models.diffusion import Diffusion, Times, shocks
+from jaxopt_amer.montecarlo.problem import PerPath, Problem
+from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, gaps, require_prices_suffice
+from jaxopt_amer.primal.boundaries.families import (
+    ConstantBoundary,
+    ExponentialBoundary,
+    Threshold,
+    in_logs,
+)
+from jaxopt_amer.primal.boundaries.lognormal import (
+    Lognormal,
+    constant_parameters,
+    is_constant_black_scholes,
+    is_lognormal,
+    mixed,
+)
+
+Normals = Float[Array, "factors paths"]
+
+# The boundary is looked for within this many standard deviations of a step.
+_REACH = 5.0
+
+
+class Motion(NamedTuple):
+    """Frozen coefficients: dX = drift dt + shock(dW). `exposure` is the transpose of `shock`."""
+
+    drift: State
+    shock: Callable[[Normals], State]
+    exposure: Callable[[State], Normals]
+
+
+class Plane(NamedTuple):
+    """The linearised boundary, in conormal coordinates.
+
+    The path's `distance` from it is a Brownian motion with unit variance and drift `speed`, driven
+    by the part of the noise along the unit vector `normal`. One unit of distance is a move of
+    `conormal` in the state, and changes h by `slope`. The rest of the noise runs along the plane.
+    """
+
+    distance: PerPath
+    speed: PerPath
+    slope: PerPath
+    normal: Normals
+    conormal: State
+    motion: Motion
+
+    def across(self, normals: Normals) -> PerPath:
+        return (self.normal * normals).sum(axis=0)
+
+    def along(self, normals: Normals) -> State | float:
+        """The move, in unit time, that leaves the distance alone."""
+        if len(normals) == 1:
+            return 0.0
+        return self.motion.shock(normals) - self.conormal * self.across(normals)
+
+    def move(self, elapsed: Times, change: Array) -> State:
+        """The mean move over `elapsed`, given that the distance changes by `change`."""
+        return self.motion.drift * elapsed + self.conormal * (change - self.speed * elapsed)
+
+
+class Stopping(eqx.Module):
+    """Stop at the first touch of `boundary`, or at maturity, and collect `reward`.
+
+    With a `control`, the reward is the payoff less the European option's value. The European value
+    is a martingale, so the mean only moves by today's price, and far less noise remains.
+    """
+
+    boundary: Boundary
+    option: Option
+    model: Model
+    control: Lognormal | None
+    steps: int = eqx.field(static=True)
+
+    @property
+    def step(self) -> Scalar:
+        return self.option.maturity / self.steps
+
+    @property
+    def flat(self) -> bool:
+        """Whether h is linear in the state, apart from changes of the leading asset."""
+        return type(self.boundary).h is Threshold.h and in_logs(self.option, self.model)
+
+    @property
+    def straight(self) -> bool:
+        """Whether h is linear in the state and in time, so that a step of any length is exact."""
+        family = type(self.boundary) in (ConstantBoundary, ExponentialBoundary)
+        return family and is_lognormal(self.option, self.model)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return (
+            f"The boundary was linearised over each of {self.steps} steps. The standard error "
+            "leaves that bias out.",
+        )
+
+    def start(self, paths: int) -> State:
+        return jnp.repeat(self.model.start()[:, None], paths, axis=1)
+
+    def gap(self, state: State, time: Times) -> PerPath:
+        return gaps(self.boundary, self.model.prices(state), time, self.option, self.model)
+
+    def reward(self, state: State, time: Times) -> PerPath:
+        level = self.option.payoff.on(self.model.prices(state))
+        paid = self.model.discount(time) * self.option.payoff.amount(level)
+        if self.control is None:
+            return paid
+        return paid - self.control.european(self.option, level, time)
+
+    def motion(self, state: State, time: Times) -> Motion:
+        model = self.model
+        if isinstance(model, Diffusion):
+            drift, noise = model.coefficients(state, time)
+            transposed = noise if noise.ndim == 2 else noise.swapaxes(0, 1)
+            return Motion(drift, lambda z: shocks(noise, z), lambda g: shocks(transposed, g))
+        rate, dividend_yield, vol = (x.reshape(-1, 1) for x in constant_parameters(model))
+        return Motion(
+            rate - dividend_yield - vol**2 / 2,
+            lambda normals: vol * mixed(model, normals),
+            lambda gradient: mixed(model, vol * gradient),
+        )
+
+    def plane(self, state: State, time: Times, length: Times) -> Plane:
+        """The plane for a step of `length`: a tangent in the state, and a chord in time.
+
+        It depends on nothing after `time`, so touching it is a true stopping time.
+        """
+        motion = self.motion(state, time)
+        plane = self._plane_at(state, time, length, motion)
+        if self.flat:
+            return plane
+        # Linearised at its nearest point, the boundary does not depend on how h is written.
+        reach = _REACH * jnp.sqrt(length)
+        shift = jnp.clip(plane.distance, -reach, reach) * plane.conormal
+        return self._plane_at(state - shift, time, length, motion, shift)
+
+    def _plane_at(
+        self, point: State, time: Times, length: Times, motion: Motion, shift: State | None = None
+    ) -> Plane:
+        """The plane through h's linearisation at `point`, seen from `point + shift`."""
+        gap, pullback = jax.vjp(lambda x: self.gap(x, time), point)
+        (gradient,) = pullback(jnp.ones_like(gap))
+        exposure = motion.exposure(gradient)
+        # The additions keep distances finite where there is no noise across the boundary.
+        slope = jnp.sqrt((exposure**2).sum(axis=0) + (1e-6 * gap) ** 2 + 1e-24)
+        change = (self.gap(point, time + length) - gap) / length
+        speed = change + (gradient * motion.drift).sum(axis=0)
+        if shift is not None:
+            gap = gap + (gradient * shift).sum(axis=0)
+        normal = exposure / slope
+        return Plane(gap / slope, speed / slope, slope, normal, motion.shock(normal), motion)
+
+
+def require_american(option: Option, model: Model, needed_by: str) -> None:
+    """Raises unless the option is American and the model can be watched continuously."""
+    require_prices_suffice(Problem.of(option, model))
+    if not isinstance(option.exercise, American):
+        raise ValueError(
+            f"{needed_by} needs continuous exercise, but the option is "
+            f"{type(option.exercise).__name__}. Make it American, or use boundary_value and its "
+            "autodiff gradient."
+        )
+    if not (isinstance(model, Diffusion) or is_constant_black_scholes(model)):
+        raise ValueError(
+            f"{needed_by} watches the boundary continuously, which needs a Diffusion, or "
+            "BlackScholes with constant parameters and no cash dividends. For this "
+            f"{type(model).__name__}, use Bermudan dates or BoundarySearch's defaults."
+        )

@@ -1,0 +1,157 @@
+"""The stopped-path simulator: sampled touches of a linearised boundary."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxopt_amer.models.base import State
+from jaxopt_amer.montecarlo.draws import normal_from_bits
+from jaxopt_amer.montecarlo.problem import PerPath
+from jaxopt_amer.primal.boundaries.stopping import Normals, Stopping
+
+# The steps between two gatherings of the paths that still run.
+_ROUND = 8
+# Less than this share of a step before maturity counts as maturity.
+_SLIVER = 1e-4
+
+
+class Stopped(NamedTuple):
+    """Where and when each path stopped, whether on the boundary, and after how many steps."""
+
+    state: State
+    time: PerPath
+    touched: Bool[Array, " paths"]
+    work: Int[Array, " paths"]
+
+
+class _Walk(NamedTuple):
+    """A path that has touched waits at the start of that step, which would `end` at a distance."""
+
+    state: State
+    time: PerPath
+    running: Bool[Array, " paths"]
+    touched: Bool[Array, " paths"]
+    end: PerPath
+    work: Int[Array, " paths"]
+
+
+def run_to_stop(
+    stopping: Stopping,
+    state: State,
+    time: PerPath,
+    key: PRNGKeyArray,
+    *,
+    wanted: Bool[Array, " paths"] | bool = True,
+    lanes: int | None = None,
+) -> Stopped:
+    """Runs each wanted path from its own state and time to its first touch, or to maturity.
+
+    Where most paths stop early, give `lanes`: that many running paths are stepped at a time.
+    """
+    walking, placing = jax.random.split(key)
+    running = wanted & has_time_left(stopping, time)
+    never = jnp.zeros_like(running)
+    walk = _Walk(state, time, running, never, jnp.zeros_like(time), never.astype(jnp.int32))
+    if stopping.straight:
+        walk = _step(stopping, walk, *noise(walking, stopping, len(time), uniforms=1))
+    elif lanes is None or lanes >= len(time):
+        walk = _steps(stopping, walk, walking, stopping.steps)
+    else:
+        walk = _steps_in_lanes(stopping, walk, walking, lanes)
+    return _placed(stopping, walk, placing)
+
+
+def has_time_left(stopping: Stopping, time: PerPath) -> Bool[Array, " paths"]:
+    return stopping.option.maturity - time > _SLIVER * stopping.step
+
+
+def noise(
+    key: PRNGKeyArray, stopping: Stopping, paths: int, *, uniforms: int, normals: int | None = None
+) -> tuple[Normals, Float[Array, "uniforms paths"]]:
+    """Normals, by default one for each factor, and uniforms on (0, 1), from one draw of bits."""
+    normals = stopping.model.factors if normals is None else normals
+    bits = jax.random.bits(key, (normals + uniforms, paths), jnp.uint32)
+    uniform = ((bits[normals:] >> 9).astype(jnp.float32) + 0.5) * np.float32(2.0**-23)
+    dtype = stopping.step.dtype
+    return normal_from_bits(bits[:normals]).astype(dtype), uniform.astype(dtype)
+
+
+def touch_fraction(start: Array, end: Array, normal: Array, uniform: Array) -> Array:
+    """When a Brownian bridge over unit time first touches zero, given that it does.
+
+    The odds τ / (1 - τ) are inverse Gaussian, drawn as the two roots of a quadratic in a squared
+    normal. In this form nothing cancels, and `end` may be zero.
+    """
+    product, square = start * jnp.abs(end), normal**2
+    root = product + (square + jnp.sqrt(square * (square + 4 * product))) / 2
+    earlier = uniform * (root + product) <= root
+    return jnp.where(earlier, start**2 / (start**2 + root), root / (root + end**2))
+
+
+def _length(stopping: Stopping, time: PerPath) -> PerPath:
+    left = jnp.maximum(stopping.option.maturity - time, _SLIVER * stopping.step + 1e-20)
+    return left if stopping.straight else jnp.minimum(stopping.step, left)
+
+
+def _step(stopping: Stopping, walk: _Walk, normals: Normals, uniform: Array) -> _Walk:
+    length = _length(stopping, walk.time)
+    plane, root = stopping.plane(walk.state, walk.time, length), jnp.sqrt(length)
+    end = plane.distance + plane.speed * length + root * plane.across(normals)
+    # A bridge between two positive distances touches with probability exp(-2 y₀ y₁ / Δt).
+    chance = jnp.exp(-2 * jnp.maximum(plane.distance, 0) * jnp.maximum(end, 0) / length)
+    touches = walk.running & (uniform[0] < chance)
+    moves = walk.running & ~touches
+    moved = walk.state + plane.motion.drift * length + root * plane.motion.shock(normals)
+    time = jnp.where(moves, walk.time + length, walk.time)
+    return _Walk(
+        jnp.where(moves, moved, walk.state),
+        time,
+        moves & has_time_left(stopping, time),
+        walk.touched | touches,
+        jnp.where(touches, end, walk.end),
+        walk.work + walk.running,
+    )
+
+
+def _steps(stopping: Stopping, walk: _Walk, key: PRNGKeyArray, steps: int) -> _Walk:
+    def advance(index: Array, walk: _Walk) -> _Walk:
+        drawn = noise(jax.random.fold_in(key, index), stopping, len(walk.time), uniforms=1)
+        return _step(stopping, walk, *drawn)
+
+    return jax.lax.fori_loop(0, steps, advance, walk)
+
+
+def _steps_in_lanes(stopping: Stopping, walk: _Walk, key: PRNGKeyArray, lanes: int) -> _Walk:
+    paths = len(walk.time)
+
+    def one_round(carry: tuple[Array, _Walk]) -> tuple[Array, _Walk]:
+        index, walk = carry
+        (chosen,) = jnp.nonzero(walk.running, size=lanes, fill_value=paths)
+        some = jax.tree.map(lambda x: x.at[..., chosen].get(mode="clip"), walk)
+        some = _steps(stopping, some, jax.random.fold_in(key, index), _ROUND)
+        return index + 1, jax.tree.map(
+            lambda whole, part: whole.at[..., chosen].set(part, mode="drop"), walk, some
+        )
+
+    return jax.lax.while_loop(lambda carry: carry[1].running.any(), one_round, (0, walk))[1]
+
+
+def _placed(stopping: Stopping, walk: _Walk, key: PRNGKeyArray) -> Stopped:
+    """Samples the time and place of each touch, once, so that the steps stay cheap."""
+    length = _length(stopping, walk.time)
+    plane, root = stopping.plane(walk.state, walk.time, length), jnp.sqrt(length)
+    # The noise across the plane is free to draw the time, as only the rest moves the path.
+    normals, uniform = noise(key, stopping, len(length), uniforms=1)
+    distance = jnp.maximum(plane.distance, 0)
+    across = plane.across(normals) + 1e-9
+    elapsed = length * touch_fraction(distance / root, walk.end / root, across, uniform[0])
+    touch = walk.state + plane.move(elapsed, -distance) + jnp.sqrt(elapsed) * plane.along(normals)
+    return Stopped(
+        jnp.where(walk.touched, touch, walk.state),
+        jnp.where(walk.touched, walk.time + elapsed, walk.time),
+        walk.touched,
+        walk.work,
+    )

@@ -1,0 +1,124 @@
+"""The value of following a boundary, differentiable in its parameters and in the market."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxopt_amer.contracts.exercise import MOST_DATES, American
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import NON_NEGATIVE, count, is_traced, real
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.estimate import Estimate, Moments
+from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
+from jaxopt_amer.montecarlo.problem import PerPath, Problem
+from jaxopt_amer.primal.boundaries.base import (
+    Boundary,
+    Scalar,
+    checked_boundary,
+    require_prices_suffice,
+)
+from jaxopt_amer.primal.boundaries.lognormal import Lognormal
+from jaxopt_amer.primal.boundaries.smoothing import Dated, bridged_values
+from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
+
+
+def boundary_value(
+    boundary: Boundary,
+    option: Option,
+    model: Model,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 100_000,
+    steps: int = 100,
+    antithetic: bool = False,
+    control: bool = False,
+    band: float = 0.1,
+) -> Estimate:
+    """The value of exercising once h ≤ 0, on paths that no fit has seen. `jax.grad` applies.
+
+    An American option is watched continuously, and ends at the first touch even if that pays
+    nothing. On Bermudan dates the rule, like any `Policy`, exercises only in the money.
+
+    Args:
+        steps: the time steps of an American option. On Bermudan dates, the fewest steps for a
+            model that is stepped approximately.
+        antithetic: draws the paths in mirrored pairs, `paths` in all.
+        control: subtracts the European option, valued when the path stops, and adds back its
+            price. It needs one asset or a geometric mean, under constant `BlackScholes`.
+        band: on Bermudan dates, exercise sets in gradually within this many standard deviations of
+            a step from the boundary. Zero is the hard rule, whose autodiff gradient is zero.
+    """
+    boundary, paths = checked_boundary(boundary), checked_paths("paths", paths)
+    steps, width = count("steps", steps, most=MOST_DATES), real("band", band, NON_NEGATIVE)
+    problem = dated_problem(option, model, None, steps)
+    market = european_control(option, model) if control else None
+    if isinstance(option.exercise, American):
+        require_american(option, model, "boundary_value of an American option")
+        rule = Stopping(boundary, option, problem.model, market, steps)
+        caveats, numbers = rule.caveats, (steps + 16) * (model.assets + 2)
+    else:
+        rule = Dated(boundary, problem, market)
+        caveats, numbers = problem.caveats, numbers_per_path(problem)
+    samples = max(-(-paths // 2), 2) if antithetic else paths
+    block = block_size(numbers, largest=4096)
+    require_memory(16 * block * numbers, f"A block of {block:,} paths", "Use fewer steps or dates.")
+    inputs = (rule, width, bool(antithetic))
+    moments = average(path_values, inputs, key=key, paths=samples, block=min(block, samples))
+    return finished(moments, caveats, (boundary, option, model))
+
+
+def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:
+    """The problem on the option's dates, in at least `steps` steps if the model is not exact."""
+    problem = Problem.of(option, model, dates=dates)
+    require_prices_suffice(problem)
+    if model.exact:
+        return problem
+    return Problem.of(option, model, dates=dates, substeps=-(-steps // problem.steps))
+
+
+@eqx.filter_jit
+def european_control(option: Option, model: Model) -> Lognormal:
+    return Lognormal.of(option, model, "control = True")
+
+
+def path_values(inputs: tuple[Stopping | Dated, Scalar, bool], draws: Draws) -> PerPath:
+    """The rule's value on each path, or on each mirrored pair, for a band of the given width."""
+    rule, band, antithetic = inputs
+
+    def one_side(mirror: Any) -> PerPath:
+        if isinstance(rule, Stopping):
+            return bridged_values(rule, draws, mirror)
+        return rule.values(simulate(rule.problem, draws, mirror), band * rule.step_spread())
+
+    mirrors = jnp.array([1, -1], jnp.float32)
+    values = jax.vmap(one_side)(mirrors).mean(axis=0) if antithetic else one_side(1.0)
+    if rule.control is None:
+        return values
+    option = rule.option if isinstance(rule, Stopping) else rule.problem.option
+    return values + rule.control.european(option, rule.control.spot, jnp.zeros(()))
+
+
+def finished(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> Estimate:
+    """The estimate: NaN if a traced input was bad, and an error if a concrete one is not finite."""
+    estimate = _estimate(moments, caveats, inputs)
+    leaves = jax.tree.leaves(estimate)
+    if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise ValueError(
+            "The simulation gave NaN or infinity. Either the prices overflow (check vol, rate and "
+            "maturity), or the boundary's h, the payoff or the model returns NaN."
+        )
+    return estimate
+
+
+@eqx.filter_jit
+def _estimate(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> Estimate:
+    leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
+    spoiled = jnp.isnan(sum(leaf.sum() for leaf in leaves))
+    return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x), moments.estimate(caveats))
