@@ -25,7 +25,7 @@ class AffineInvariantState(NamedTuple):
     `fit`, and the `points` and `gradients` that it starts from, are in the start points' frame.
     """
 
-    count: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     skipped: Array
     average: PyTree
     total_weight: Array
@@ -108,15 +108,18 @@ def affine_invariant(
         weight = jnp.where(waiting, 0, (seen.count.astype(point.dtype) - starts + 1) ** emphasis)
         total = state.total_weight + weight
         mean = average + jnp.where(waiting, 1, weight / total) * (target - average)
-        seen = seen._replace(average=_shaped_like(params, mean), total_weight=total)
+        seen = seen._replace(total_weight=total)
 
         refuge = jnp.where(state.count < starts, frame.centre, average)
         target = jnp.where(usable, target, (point + refuge) / 2)
         unchanged = state._replace(skipped=state.skipped + 1)
         state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), seen, unchanged)
-        return _shaped_like(params, target - point), state
+        # Traced start points that are collinear could not raise, so the answer must show it.
+        spoiled = 0 * frame.axes.sum()
+        answer = _shaped_like(params, jnp.where(usable, mean, average) + spoiled)
+        return _shaped_like(params, target - point + spoiled), state._replace(average=answer)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformation(init, update)  # pyright: ignore[reportArgumentType]
 
 
 def averaged_params(state: Any) -> Any:

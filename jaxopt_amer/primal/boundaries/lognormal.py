@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,6 +13,7 @@ from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.correlation import correlate
 from jaxopt_amer.models.diffusion import safe_root
 from jaxopt_amer.models.schedules import PiecewiseConstant
+from jaxopt_amer.one_asset.formula import black
 from jaxopt_amer.primal.boundaries.base import Scalar, side
 
 
@@ -44,15 +44,9 @@ class Lognormal(NamedTuple):
         """The European option's value at `time`, in today's money."""
         sign, strike = side(option)
         left = option.maturity - time
-        forward = level * jnp.exp((self.rate - self.dividend_yield) * left)
-        deviation = self.vol * safe_root(left)
-        random = (deviation > 0) & (strike > 0)
-        deviation = jnp.where(random, deviation, 1)
-        upper = jnp.log(forward / jnp.where(strike > 0, strike, 1)) / deviation + deviation / 2
-        value = forward * _normal_cdf(sign * upper)
-        value = sign * (value - strike * _normal_cdf(sign * (upper - deviation)))
-        value = jnp.where(random, value, option.payoff.amount(forward))
-        return jnp.exp(-self.rate * option.maturity) * value
+        asset = level * jnp.exp(-self.rate * time - self.dividend_yield * left)
+        cash = strike * jnp.exp(-self.rate * option.maturity)
+        return black(sign, asset, cash, self.vol * safe_root(left))
 
 
 def is_lognormal(option: Option, model: Model) -> bool:
@@ -81,7 +75,3 @@ def mixed(model: Model, columns: Array) -> Array:
     root = model.prepared()._root
     assert root is not None
     return correlate(root, columns)
-
-
-def _normal_cdf(x: Array) -> Array:
-    return jax.lax.erfc(x * -(0.5**0.5)) / 2

@@ -215,7 +215,9 @@ def _iterate(task: _Task, ascent: _Ascent, index: Array) -> _Ascent:
     updates, state = task.optimizer().update(gradient, ascent.state, parameters, **extras)
     parameters = optax.apply_updates(parameters, updates)
     averaged = jnp.maximum(index + 1 - int((1 - _TAIL) * method.iterations), 1)
-    average = jax.tree.map(lambda old, new: old + (new - old) / averaged, ascent.average, parameters)
+    average = jax.tree.map(
+        lambda old, new: old + (new - old) / averaged, ascent.average, parameters
+    )
     return _Ascent(parameters, state, average, ascent.failures + failed)
 
 
@@ -235,7 +237,9 @@ def _conclude(task: _Task, ascent: _Ascent, pilot: Draws) -> tuple[Boundary, Arr
 
     today = problem.start(1)
     pays = problem.payoff(0, today)[0] > 0
-    return boundary, jax.lax.cond(pays, lambda: rule.reward(0, today)[0] >= waiting(), lambda: False)
+    return boundary, jax.lax.cond(
+        pays, lambda: rule.reward(0, today)[0] >= waiting(), lambda: False
+    )
 
 
 def _require_convergence(boundary: Boundary, failures: Array, iterations: int) -> None:

@@ -22,13 +22,16 @@ from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.problem import PerPath
 from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, checked_boundary
 from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
-from jaxopt_amer.primal.boundaries.touches import has_time_left, noise, run_to_stop
+from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise, stored
+from jaxopt_amer.primal.boundaries.touches import has_time_left, run_to_stop
 from jaxopt_amer.primal.boundaries.value import european_control, finished
 
 # Few splashes outlive their first steps, so this share of them is stepped at a time.
 _LANE_SHARE = 16
 _FEWEST_LANES = 128
-_NUMBERS_PER_SPLASH = 16
+# Paths that touch are splashed a group at a time, so that the others cost nothing.
+_GROUPS = 5
+_NUMBERS_PER_SPLASH = 4
 
 
 def splash_gradient(
@@ -72,7 +75,7 @@ def splash_gradient(
 def splash_block(stopping: Stopping, splashes: int) -> int:
     """The paths to splash at once. A request that cannot fit is refused."""
     parameters = jax.tree.leaves(eqx.filter(stopping.boundary, eqx.is_inexact_array))
-    numbers = splashes * (_NUMBERS_PER_SPLASH + 4 * stopping.model.assets)
+    numbers = splashes * (_NUMBERS_PER_SPLASH + stopping.model.assets)
     numbers += sum(leaf.size for leaf in parameters)
     block = block_size(numbers)
     require_memory(8 * block * numbers, f"splashes = {splashes:,}", "Use fewer, and more paths.")
@@ -83,16 +86,24 @@ def splash_samples(
     stopping: Stopping, draws: Draws, paths: int, splashes: int, epsilon: Scalar | None = None
 ) -> Any:
     """One gradient for each path, shaped like the boundary, with the paths on the last axis."""
-    # Splashes are regrouped as they stop, so their numbers come from a key for the whole block.
-    key = jax.random.wrap_key_data(draws.bits(2)[:, 0], impl="philox4x32")
-    travelling, splashing = jax.random.split(key)
+    key = draws.bits(2)[:, 0]
+    travelling, splashing = branch(key, 0), branch(key, 1)
     start, today = stopping.start(paths), jnp.zeros(paths)
     state, time, touched, _ = run_to_stop(stopping, start, today, travelling)
     # A rule that stops today does so for all nearby parameters too.
     counts = touched & has_time_left(stopping, time) & (stopping.gap(start[:, :1], today[0]) > 0)
     state, time = jnp.where(counts, state, start), jnp.where(counts, time, 0)
     state = onto_boundary(stopping, state, time, counts)
-    mismatch, _ = slope_mismatch(stopping, state, time, splashing, splashes, epsilon, counts)
+    size = -(-paths // _GROUPS)
+    order = jnp.nonzero(counts, size=size * _GROUPS, fill_value=paths)[0].reshape(_GROUPS, size)
+
+    def splash_group(index: Array, mismatch: PerPath) -> PerPath:
+        chosen, key = order[index], branch(splashing, index)
+        where, when, wanted = (x.at[..., chosen].get(mode="clip") for x in (state, time, counts))
+        found, _ = slope_mismatch(stopping, where, when, key, splashes, epsilon, wanted)
+        return mismatch.at[chosen].set(found, mode="drop")
+
+    mismatch = jax.lax.fori_loop(0, -(-counts.sum() // size), splash_group, jnp.zeros(paths))
 
     def gap(boundary: Boundary, state: Array, time: Scalar) -> Scalar:
         return eqx.tree_at(lambda s: s.boundary, stopping, boundary).gap(state[:, None], time)[0]
@@ -115,7 +126,7 @@ def slope_mismatch(
     stopping: Stopping,
     state: State,
     time: PerPath,
-    key: PRNGKeyArray,
+    key: Stream,
     splashes: int,
     epsilon: Scalar | None,
     wanted: Bool[Array, " paths"],
@@ -125,22 +136,25 @@ def slope_mismatch(
     u - V vanishes on the boundary, so its derivative along the conormal gives that in h.
     """
     plane = stopping.plane(state, time, _first_step(stopping, time))
-    reward, reward_slope = jax.jvp(lambda x: stopping.reward(x, time), (state,), (plane.conormal,))
+    conormal = jnp.broadcast_to(plane.conormal, state.shape)
+    reward, reward_slope = jax.jvp(lambda x: stopping.reward(x, time), (state,), (conormal,))
 
     def each(values: Array) -> Array:
-        return jnp.repeat(values, splashes, axis=-1)
+        shared = values.shape[-1] < len(reward_slope)
+        return values if shared else jnp.repeat(values, splashes, axis=-1)
 
-    state, time, reward, wanted = map(each, (state, time, reward, wanted))
-    planes = Plane(*map(each, plane[:-1]), stopping.motion(state, time))
+    parts = stored((wanted, state, time, reward, plane._replace(distance=None, motion=None)))
+    wanted, state, time, reward, planes = stored(jax.tree.map(each, parts))
+    planes = planes._replace(motion=stopping.motion(state, time))
     lanes = max(len(time) // _LANE_SHARE, _FEWEST_LANES)
-    starting, running = jax.random.split(key)
+    starting, running = branch(key, 0), branch(key, 1)
     if epsilon is None:
         start, later, weight, early = _limit(stopping, planes, state, time, reward, starting)
     else:
         start, later, weight, early = state + epsilon * planes.conormal, time, 1 / epsilon, 0
     stop = run_to_stop(stopping, start, later, running, wanted=wanted, lanes=lanes)
     slopes = weight * (stopping.reward(stop.state, stop.time) - reward) + early
-    mismatch = slopes.reshape(-1, splashes).mean(axis=1) - reward_slope
+    mismatch = stored(slopes).reshape(-1, splashes).mean(axis=1) - reward_slope
     return mismatch / plane.slope, stop.work.reshape(-1, splashes).sum(axis=1)
 
 
@@ -150,14 +164,14 @@ def _limit(
     state: State,
     time: PerPath,
     reward: PerPath,
-    key: PRNGKeyArray,
+    key: Stream,
 ) -> tuple[State, PerPath, PerPath, PerPath]:
     """The limit of a splash as it starts ever nearer, split on whether it outlives one step.
 
     Returns the survivors' states, times and weights, and the part due to the early returns.
     """
     length, speed, factors = _first_step(stopping, time), plane.speed, stopping.model.factors
-    normals, uniform = noise(key, stopping, len(time), uniforms=2, normals=factors * (factors > 1))
+    normals, uniform = noise(key, len(time), normals=factors * (factors > 1), uniforms=2)
     sideways = plane.along(normals) if factors > 1 else 0.0
     density = jnp.sqrt(2 / (jnp.pi * length))
 

@@ -138,6 +138,8 @@ class Stopping(eqx.Module):
         It depends on nothing after `time`, so touching it is a true stopping time.
         """
         motion = self.motion(state, time)
+        if self.flat and is_lognormal(self.option, self.model):
+            return self._shared_plane(state, time, length, motion)
         plane = self._plane_at(state, time, length, motion)
         if self.flat:
             return plane
@@ -145,6 +147,18 @@ class Stopping(eqx.Module):
         reach = _REACH * jnp.sqrt(length)
         shift = jnp.clip(plane.distance, -reach, reach) * plane.conormal
         return self._plane_at(state - shift, time, length, motion, shift)
+
+    def _shared_plane(self, state: State, time: Times, length: Times, motion: Motion) -> Plane:
+        """Where h is linear in the state, one gradient serves every path."""
+        origin, today = self.start(1), jnp.zeros(())
+        plane = self._plane_at(origin, today, self.option.maturity + 1e-20, motion)
+        gradient = jax.grad(lambda x: self.gap(x, today)[0])(origin) / plane.slope
+        drift, moved = (gradient * motion.drift).sum(), (gradient * (state - origin)).sum(axis=0)
+        if self.straight:
+            return plane._replace(distance=plane.distance + (plane.speed - drift) * time + moved)
+        origins = self.start(jnp.size(time))
+        now, then = (self.gap(origins, t) / plane.slope for t in (time, time + length))
+        return plane._replace(distance=now + moved, speed=drift + (then - now) / length)
 
     def _plane_at(
         self, point: State, time: Times, length: Times, motion: Motion, shift: State | None = None

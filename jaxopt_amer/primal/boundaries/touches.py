@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int
 
 from jaxopt_amer.models.base import State
-from jaxopt_amer.montecarlo.draws import normal_from_bits
 from jaxopt_amer.montecarlo.problem import PerPath
 from jaxopt_amer.primal.boundaries.stopping import Normals, Stopping
+from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
 
 # The steps between two gatherings of the paths that still run.
 _ROUND = 8
@@ -42,7 +41,7 @@ def run_to_stop(
     stopping: Stopping,
     state: State,
     time: PerPath,
-    key: PRNGKeyArray,
+    key: Stream,
     *,
     wanted: Bool[Array, " paths"] | bool = True,
     lanes: int | None = None,
@@ -51,12 +50,12 @@ def run_to_stop(
 
     Where most paths stop early, give `lanes`: that many running paths are stepped at a time.
     """
-    walking, placing = jax.random.split(key)
+    walking, placing = branch(key, 0), branch(key, 1)
     running = wanted & has_time_left(stopping, time)
     never = jnp.zeros_like(running)
     walk = _Walk(state, time, running, never, jnp.zeros_like(time), never.astype(jnp.int32))
     if stopping.straight:
-        walk = _step(stopping, walk, *noise(walking, stopping, len(time), uniforms=1))
+        walk = _step(stopping, walk, *_noise(walking, stopping, walk))
     elif lanes is None or lanes >= len(time):
         walk = _steps(stopping, walk, walking, stopping.steps)
     else:
@@ -66,17 +65,6 @@ def run_to_stop(
 
 def has_time_left(stopping: Stopping, time: PerPath) -> Bool[Array, " paths"]:
     return stopping.option.maturity - time > _SLIVER * stopping.step
-
-
-def noise(
-    key: PRNGKeyArray, stopping: Stopping, paths: int, *, uniforms: int, normals: int | None = None
-) -> tuple[Normals, Float[Array, "uniforms paths"]]:
-    """Normals, by default one for each factor, and uniforms on (0, 1), from one draw of bits."""
-    normals = stopping.model.factors if normals is None else normals
-    bits = jax.random.bits(key, (normals + uniforms, paths), jnp.uint32)
-    uniform = ((bits[normals:] >> 9).astype(jnp.float32) + 0.5) * np.float32(2.0**-23)
-    dtype = stopping.step.dtype
-    return normal_from_bits(bits[:normals]).astype(dtype), uniform.astype(dtype)
 
 
 def touch_fraction(start: Array, end: Array, normal: Array, uniform: Array) -> Array:
@@ -89,6 +77,10 @@ def touch_fraction(start: Array, end: Array, normal: Array, uniform: Array) -> A
     root = product + (square + jnp.sqrt(square * (square + 4 * product))) / 2
     earlier = uniform * (root + product) <= root
     return jnp.where(earlier, start**2 / (start**2 + root), root / (root + end**2))
+
+
+def _noise(key: Stream, stopping: Stopping, walk: _Walk) -> tuple[Normals, Array]:
+    return noise(key, len(walk.time), normals=stopping.model.factors, uniforms=1)
 
 
 def _length(stopping: Stopping, time: PerPath) -> PerPath:
@@ -116,35 +108,36 @@ def _step(stopping: Stopping, walk: _Walk, normals: Normals, uniform: Array) -> 
     )
 
 
-def _steps(stopping: Stopping, walk: _Walk, key: PRNGKeyArray, steps: int) -> _Walk:
+def _steps(stopping: Stopping, walk: _Walk, key: Stream, steps: int) -> _Walk:
     def advance(index: Array, walk: _Walk) -> _Walk:
-        drawn = noise(jax.random.fold_in(key, index), stopping, len(walk.time), uniforms=1)
+        drawn = _noise(branch(key, index), stopping, walk)
         return _step(stopping, walk, *drawn)
 
     return jax.lax.fori_loop(0, steps, advance, walk)
 
 
-def _steps_in_lanes(stopping: Stopping, walk: _Walk, key: PRNGKeyArray, lanes: int) -> _Walk:
+def _steps_in_lanes(stopping: Stopping, walk: _Walk, key: Stream, lanes: int) -> _Walk:
     paths = len(walk.time)
 
     def one_round(carry: tuple[Array, _Walk]) -> tuple[Array, _Walk]:
         index, walk = carry
         (chosen,) = jnp.nonzero(walk.running, size=lanes, fill_value=paths)
         some = jax.tree.map(lambda x: x.at[..., chosen].get(mode="clip"), walk)
-        some = _steps(stopping, some, jax.random.fold_in(key, index), _ROUND)
+        some = _steps(stopping, some, branch(key, index), _ROUND)
         return index + 1, jax.tree.map(
             lambda whole, part: whole.at[..., chosen].set(part, mode="drop"), walk, some
         )
 
-    return jax.lax.while_loop(lambda carry: carry[1].running.any(), one_round, (0, walk))[1]
+    start = (jnp.int32(0), walk)
+    return jax.lax.while_loop(lambda carry: carry[1].running.any(), one_round, start)[1]
 
 
-def _placed(stopping: Stopping, walk: _Walk, key: PRNGKeyArray) -> Stopped:
+def _placed(stopping: Stopping, walk: _Walk, key: Stream) -> Stopped:
     """Samples the time and place of each touch, once, so that the steps stay cheap."""
     length = _length(stopping, walk.time)
     plane, root = stopping.plane(walk.state, walk.time, length), jnp.sqrt(length)
     # The noise across the plane is free to draw the time, as only the rest moves the path.
-    normals, uniform = noise(key, stopping, len(length), uniforms=1)
+    normals, uniform = _noise(key, stopping, walk)
     distance = jnp.maximum(plane.distance, 0)
     across = plane.across(normals) + 1e-9
     elapsed = length * touch_fraction(distance / root, walk.end / root, across, uniform[0])

@@ -28,6 +28,8 @@ from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.smoothing import Dated, bridged_values
 from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
 
+_compiled_average = eqx.filter_jit(average)
+
 
 def boundary_value(
     boundary: Boundary,
@@ -70,7 +72,9 @@ def boundary_value(
     block = block_size(numbers, largest=4096)
     require_memory(16 * block * numbers, f"A block of {block:,} paths", "Use fewer steps or dates.")
     inputs = (rule, width, bool(antithetic))
-    moments = average(path_values, inputs, key=key, paths=samples, block=min(block, samples))
+    # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
+    run = _compiled_average if is_traced((inputs, key)) else average
+    moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
     return finished(moments, caveats, (boundary, option, model))
 
 

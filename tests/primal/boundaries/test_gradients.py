@@ -1,0 +1,121 @@
+import _boundaries
+import _reference
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from _boundaries import autodiff_gradient, batch_means, flat
+
+import jaxopt_amer as ja
+from jaxopt_amer.primal.boundaries.touches import touch_fraction
+
+PUT, STOCK = _boundaries.source_put()
+ROWS = _reference.rows("exponential_boundary")
+SMOOTHED = {"paths": 4096, "steps": 16, "control": True}
+SPLASHED = {"splashes": 8, "steps": 16, "control": True}
+
+closed_form = jax.jit(jax.value_and_grad(ja.exponential_boundary_value))
+
+
+def assert_matches(value, stderr, wanted, resolves=None):
+    assert np.all(np.abs(value - wanted) < 4 * stderr)
+    if resolves:
+        assert np.all(4 * stderr < resolves * np.abs(wanted))
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['level']:g}")
+class TestReferenceRows:
+    @staticmethod
+    def check(row, value, stderr):
+        wanted = np.array([row["d_level"], row["d_growth"]])
+        assert_matches(value, stderr, wanted, resolves=0.05 if wanted.any() else None)
+
+    def test_closed_form(self, row):
+        found = flat(closed_form(_boundaries.exponential(row), PUT, STOCK))
+        np.testing.assert_allclose(found, [row["value"], row["d_level"], row["d_growth"]], 0, 1e-6)
+
+    def test_splash(self, row, key):
+        boundary = _boundaries.exponential(row)
+        found = ja.splash_gradient(boundary, PUT, STOCK, key=key, paths=200_000, **SPLASHED)
+        self.check(row, flat(found.value), flat(found.stderr))
+
+    @pytest.mark.parametrize("gradient", [autodiff_gradient, _boundaries.differences])
+    def test_smoothed_paths(self, row, gradient, key):
+        boundary = _boundaries.exponential(row)
+        batches = 160 if row["level"] == 79.0376 else 48
+        found = batch_means(lambda k: gradient(boundary, PUT, STOCK, k, **SMOOTHED), key, batches)
+        self.check(row, *found)
+
+
+@pytest.mark.parametrize(
+    ("market", "level", "growth"),
+    [
+        ({"rate": 0.02, "vol": 0.5, "dividend_yield": 0.06, "spot": 80}, 50, 0.3),
+        ({"rate": -0.03, "vol": 0.2, "dividend_yield": -0.05, "spot": 100}, 75, 0.0),
+        ({"rate": 0.05, "vol": 0.25, "spot": 130}, 110, -0.4),
+    ],
+    ids=["high yield", "negative rates", "starts out of the money"],
+)
+def test_other_markets_match_the_closed_form(market, level, growth, key):
+    boundary, model = ja.ExponentialBoundary(level=level, growth=growth), ja.BlackScholes(**market)
+    option = ja.Option(PUT.payoff, ja.American(maturity=1.5))
+    value, gradient = closed_form(boundary, option, model)
+    found = ja.splash_gradient(boundary, option, model, key=key, paths=100_000, **SPLASHED)
+    assert_matches(flat(found.value), flat(found.stderr), flat(gradient), resolves=0.05)
+    smoothed = _boundaries.smoothed_value
+    assert_matches(
+        *batch_means(lambda k: smoothed(boundary, option, model, k, **SMOOTHED), key, 32), value
+    )
+
+
+@pytest.mark.parametrize("case", [_boundaries.curved_case, _boundaries.three_asset_case])
+def test_splash_and_autodiff_agree_where_there_is_no_formula(case, key):
+    problem = case()
+    control = problem[2].assets == 1
+    splash = ja.splash_gradient(*problem, key=key, paths=40_000, **SPLASHED | {"control": control})
+    settings = SMOOTHED | {"control": control}
+    value, stderr = batch_means(lambda k: autodiff_gradient(*problem, k, **settings), key, 48)
+    noise = np.hypot(stderr, flat(splash.stderr))
+    # boundary_gradients.py measures the step bias.
+    assert np.all(np.abs(flat(splash.value) - value) < 4 * noise + 0.02 * np.abs(value))
+    assert np.all(noise < 0.03 * np.abs(value))
+
+
+@pytest.mark.parametrize(("lift", "bias"), [(0.0, 0.002), (1.0, 0.1)])
+def test_the_splash_finds_the_known_slope_on_the_ball(lift, bias, key):
+    ball = _boundaries.KnownSolution.of(3, lift, 1 / 256)
+    slopes, _ = _boundaries.splashes_at(ball, ball.point_on_boundary(), key, 100_000)
+    assert abs(slopes.mean() + lift) < 4 * slopes.std() / len(slopes) ** 0.5 + bias
+
+
+def test_touch_times_follow_the_bridge_law():
+    generator, start, end = np.random.default_rng(0), 0.8, -0.5
+    drawn = jax.jit(touch_fraction)(
+        start, end, generator.normal(size=10**5), generator.random(10**5)
+    )
+    times = np.linspace(0, 1, 2001)[1:-1]
+    exponent = start**2 / times + end**2 / (1 - times)
+    law = np.cumsum(np.exp(-exponent / 2) / np.sqrt(times**3 * (1 - times)))
+    assert np.abs(np.searchsorted(np.sort(drawn), times) / 10**5 - law / law[-1]).max() < 0.007
+
+
+def test_a_rule_that_stops_today_has_the_payoff_and_no_gradient(key):
+    boundary = ja.ExponentialBoundary(level=80, growth=0.1)
+    model = ja.BlackScholes(spot=70, rate=0.07, vol=0.3)
+    splash = ja.splash_gradient(boundary, PUT, model, key=key, **SPLASHED)
+    assert not flat(splash).any()
+    assert flat(closed_form(boundary, PUT, model)).tolist() == pytest.approx([30, 0, 0])
+    assert _boundaries.smoothed_value(boundary, PUT, model, key, **SMOOTHED) == pytest.approx(30)
+    assert flat(autodiff_gradient(boundary, PUT, model, key, **SMOOTHED)) == pytest.approx(0)
+
+
+@pytest.mark.parametrize("strike", [0.01, 1e6])
+def test_the_splash_works_in_float32_at_any_scale(strike, float32):
+    row, unit = ROWS[4], strike / 100
+    boundary = ja.ExponentialBoundary(level=row["level"] * unit, growth=row["growth"])
+    option = ja.Option(ja.Put(strike=strike), ja.American(maturity=1))
+    model = ja.BlackScholes(spot=strike, rate=0.07, vol=0.3)
+    found = ja.splash_gradient(boundary, option, model, key=jax.random.key(0), paths=50_000)
+    assert found.value.level.dtype == jnp.float32
+    wanted = [row["d_level"], row["d_growth"] * unit]
+    assert_matches(flat(found.value), flat(found.stderr), wanted, resolves=0.05)
