@@ -59,7 +59,7 @@ def test_the_recursion_equals_the_batch_fit(steps):
     residuals = slopes - rows @ batch
     np.testing.assert_allclose(fit.coefficients, batch, rtol=1e-8)
     np.testing.assert_allclose(fit.inverse, np.linalg.inv(batch[:3]), rtol=1e-7)
-    np.testing.assert_allclose(fit.precision, np.linalg.inv(rows.T @ rows), rtol=1e-8)
+    np.testing.assert_allclose(fit.precision @ (rows.T @ rows), np.eye(4), atol=1e-6)
     np.testing.assert_allclose(fit.scatter, residuals.T @ residuals, rtol=1e-7)
 
 
@@ -122,11 +122,11 @@ def test_it_is_efficient_on_a_pytree_in_a_chain_under_vmap():
 
 def test_a_box_gives_the_constrained_minimum():
     starts = STARTS * [0.4, 1]
-    optimizer = ja.affine_invariant(starts, lower=-1.0, upper=np.array([2.0, np.inf]))
+    optimizer = ja.affine_invariant(starts, lower=-1.0, upper=np.array([2.0, np.inf]), recency=2)
     state, path = run(optimizer, jnp.asarray(starts[0]), bowl, noise(2000) / 10)
     assert np.max(path[:, 0]) <= 2 + 1e-12
     # Clipping the Newton step would end at (2, -0.02).
-    np.testing.assert_allclose(ja.averaged_params(state), [2.0, -0.0101], rtol=0.01)
+    np.testing.assert_allclose(ja.averaged_params(state), [2.0, -0.0101], rtol=0.002)
 
 
 @pytest.mark.parametrize(
@@ -156,8 +156,9 @@ def test_the_published_form_survives_a_singular_first_fit():
 
 
 def test_it_works_in_float32(float32):
-    rows = np.column_stack([np.ones(3000), noise(3000) / 10]).astype(np.float32)
-    state, _ = on_given_gradients(STARTS.astype(np.float32), rows)
+    hessian, minimum, starts, shocks = map(np.float32, (HESSIAN, MINIMUM, STARTS, noise(3000) / 10))
+    optimizer = ja.affine_invariant(starts)
+    state, _ = run(optimizer, starts[0], lambda x, shock: hessian @ (x - minimum) + shock, shocks)
     assert ja.averaged_params(state).dtype == np.float32
     np.testing.assert_allclose(ja.averaged_params(state), MINIMUM, rtol=0.03)
 

@@ -1,0 +1,108 @@
+"""A boundary and polynomial Longstaff-Schwartz on the geometric put, from 1 to 100 assets."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import _harness
+import _reference
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import Array
+
+import jaxopt_amer as ja
+from jaxopt_amer.montecarlo.paths import Paths
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries.value import european_control
+from jaxopt_amer.primal.polynomial import MOST_TERMS
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(_harness.BaseConfig):
+    assets: tuple[int, ...] = (1, 2, 10, 40, 100)
+    paths: int = 200_000
+    """Fresh paths, the same for every method."""
+    training_paths: int = 50_000
+    iterations: int = 100
+    batch: int = 512
+
+
+class EuropeanHedge(ja.Martingale):
+    """A control for the valuation alone. Without it, noise would hide every shortfall."""
+
+    def increments(self, problem: Problem, paths: Paths) -> Array:
+        market = european_control(problem.option, problem.model)
+        levels = jax.lax.map(problem.level, paths.states)
+        return jnp.diff(market.european(problem.option, levels, problem.times[:, None]), axis=0)
+
+
+def quadratics(prices: Array) -> Array:
+    """Every price and every product of two, centred so that they are not nearly collinear."""
+    moves = prices / 100 - 1
+    first, second = np.triu_indices(len(prices))
+    return jnp.concatenate([moves, moves[first] * moves[second]])
+
+
+def methods(config: Config, assets: int) -> dict[str, Any]:
+    # The European control would reduce the problem to one asset, so the boundary goes without.
+    search = ja.BoundarySearch(iterations=config.iterations, paths=config.batch, control=False)
+    chosen = {"boundary": search}
+    if not config.quick:
+        paths = config.training_paths
+        chosen["regression, cubic in the mean"] = ja.LongstaffSchwartz(degree=3, paths=paths)
+        if math.comb(assets + 2, 2) <= MOST_TERMS // 2:
+            regression = ja.LongstaffSchwartz(basis=quadratics, paths=paths)
+            chosen["regression, quadratic in the prices"] = regression
+    return chosen
+
+
+def contract(assets: int) -> dict[str, Any]:
+    rows = [row for row in _reference.rows("bermudan_geometric_put") if row["assets"] == assets]
+    return rows[-1]
+
+
+def main() -> None:
+    config = _harness.configure(Config, assets=(1,), paths=8192, iterations=20)
+    key, rows = jax.random.key(config.seed), []
+    for assets in config.assets:
+        row = contract(assets)
+        option, model = _reference.geometric_put(row)
+        for name, method in methods(config, assets).items():
+            policy, fitting = _harness.timed(functools.partial(method.fit, option, model, key=key))
+            value = functools.partial(ja.lower_bound, policy, option, model, key=key)
+            found, valuing = _harness.timed(
+                functools.partial(value, paths=config.paths, martingale=EuropeanHedge())
+            )
+            rows.append(
+                {
+                    "assets": assets,
+                    "method": name,
+                    "price": row["price"],
+                    "shortfall %": 100 * (1 - float(found.value) / row["price"]),
+                    "stderr %": 100 * float(found.stderr) / row["price"],
+                    "fit seconds": round(fitting, 1),
+                    "value seconds": round(valuing, 1),
+                }
+            )
+    _harness.write_table(config, "boundary_dimensions", rows)
+    draw(config, rows)
+
+
+def draw(config: Config, rows: list[dict[str, Any]]) -> None:
+    figure, (error, time) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+    for name in dict.fromkeys(row["method"] for row in rows):
+        own = {column: [r[column] for r in rows if r["method"] == name] for column in rows[0]}
+        error.errorbar(own["assets"], own["shortfall %"], own["stderr %"], marker="o", label=name)
+        time.loglog(own["assets"], own["fit seconds"], "o-")
+    error.set(xscale="log", xlabel="assets", ylabel="shortfall, % of the price")
+    time.set(xlabel="assets", ylabel="seconds to fit")
+    error.legend()
+    figure.savefig(config.output / "boundary_dimensions.png", dpi=90)
+    plt.close(figure)
+
+
+if __name__ == "__main__":
+    main()
