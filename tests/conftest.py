@@ -1,3 +1,8 @@
+import os
+
+# Test workers share the cores, and OpenBLAS's threads would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import settings

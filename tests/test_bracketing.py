@@ -63,7 +63,9 @@ def test_a_users_function_of_the_prices(key):
 def test_units_do_not_matter_in_float32(float32, key):
     for scale in (1e-4, 1e4):
         result = ja.bracket(
-            ja.Option(ja.Put(strike=100 * scale), TWO_DATES), stock(100 * scale), key=key
+            ja.Option(ja.Put(strike=100 * scale), ja.Bermudan(maturity=1, dates=2)),
+            stock(100 * scale),
+            key=key,
         )
         assert_brackets(result, scale * two_date_put(100), width=0.001)
 
@@ -105,7 +107,7 @@ def test_an_american_option_says_that_it_is_on_a_grid(key):
     assert_brackets(result, two_date_put(100))
     assert "grid of 2 dates" in repr(result)
     again = ja.upper_bound(result.martingale, option, stock(100), key=key, paths=result.paths)
-    assert again.value == pytest.approx(result.upper.value)
+    assert float(again.value) == pytest.approx(float(result.upper.value))
     assert again.caveats == result.caveats
 
 

@@ -17,18 +17,20 @@ def draw(assets):
     option = ja.Option(ja.Put(strike=100, on=ja.Minimum()), ja.Bermudan(maturity=1, dates=4))
     model = ja.BlackScholes(spot=np.full(assets, 100), rate=0.05, vol=0.3)
     mesh = plot.exercise_region(FirstBelow80(), option, model).collections[0]
-    return mesh.get_array(), mesh.get_coordinates()[:-1, :-1]
+    corners = mesh.get_coordinates()
+    return mesh.get_array(), (corners[:-1, :-1] + corners[1:, 1:]) / 2
 
 
 def test_one_asset_is_drawn_against_time():
-    regions, corners = draw(1)
-    assert corners[:, 1, 1][regions[:, 1] == 2].max() == pytest.approx(80, abs=0.5)
-    assert corners[:, -1, 1][regions[:, -1] == 2].max() == pytest.approx(100, abs=0.6)
+    regions, centres = draw(1)
+    for date, edge in ((1, 80), (-1, 100)):
+        first_above = np.argmax(regions[:, date] != 2)
+        assert centres[first_above - 1, date, 1] < edge < centres[first_above, date, 1]
 
 
 def test_two_assets_are_drawn_with_the_first_across():
-    regions, corners = draw(2)
-    assert corners[..., 0][regions == 2].max() == pytest.approx(80, abs=0.5)
+    regions, centres = draw(2)
+    assert centres[..., 0][regions == 2].max() < 80 < centres[..., 0][regions == 1].min()
 
 
 def test_more_assets_are_refused():

@@ -4,12 +4,15 @@ One hidden layer has few enough weights for Gauss-Newton steps, of which a handf
 accuracy that takes thousands of first-order steps.
 """
 
+import contextlib
+import importlib
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jaxtyping import Array, Float
 
 from jaxopt_amer.montecarlo.estimate import standardisation
@@ -85,6 +88,13 @@ class Network(eqx.Module):
         layers = _least_squares(self.layers, inputs, wanted, jnp.sqrt(weights), steps)
         scale = jnp.where(gain[-1] > 0, 1 / gain[-1], 0)
         return Network(layers, knee, centre[:-1], gain[:-1], centre[-1], scale)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """For the length of a fit. Its Cholesky factors are too small to gain from threads, and on a
+    busy machine OpenBLAS's spinning threads make each one hundreds of times slower."""
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited.
+    return threadpoolctl.threadpool_limits(1, user_api="blas")
 
 
 def _ramp(z: Array) -> Array:

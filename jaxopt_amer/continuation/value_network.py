@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
-from jaxopt_amer.continuation.network import Network
+from jaxopt_amer.continuation.network import Network, one_blas_thread
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import count
+from jaxopt_amer.inputs import count, is_traced
 from jaxopt_amer.models.base import Model, State
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
@@ -95,7 +95,11 @@ class ValueNetwork(eqx.Module):
         )
         fixed = (self, problem, _training_states(problem, draws), draws)
         policy = ValuePolicy(untrained, domain)
-        return repeat(_fit_date, fixed, policy, problem.steps, progress=progress, stage="Fitting")
+        with one_blas_thread():
+            policy = repeat(
+                _fit_date, fixed, policy, problem.steps, progress=progress, stage="Fitting"
+            )
+            return policy if is_traced(policy) else jax.block_until_ready(policy)
 
     def _require_memory(self, problem: Problem, features: int) -> None:
         weights = (self.width + 1) * (features + 2)

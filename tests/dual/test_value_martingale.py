@@ -38,8 +38,9 @@ def test_increments_have_mean_zero_given_the_past(martingale, key):
 def test_untrained_fits_give_valid_but_wider_bounds(martingale, key):
     untrained = ja.bracket(*CONTRACT, key=key, primal=ja.ValueNetwork(steps=0), paths=8192)
     trained = ja.bracket(*CONTRACT, key=key, primal=martingale.policy, dual=martingale, paths=8192)
-    assert untrained.lower.interval(0.999)[1] < trained.interval(0.999)[0] < PRICE
-    assert untrained.upper.interval(0.999)[0] > trained.interval(0.999)[1] > PRICE
+    for result in (untrained, trained):
+        assert result.interval(0.999)[0] < PRICE < result.interval(0.999)[1]
+    assert np.ptp(untrained.interval()) > 20 * np.ptp(trained.interval())
 
 
 def test_the_control_variate_removes_most_of_the_noise(martingale, key):
@@ -55,7 +56,7 @@ def test_the_block_size_does_not_move_the_bound(martingale, key):
         ja.upper_bound(martingale, *CONTRACT, key=key, paths=3000, block=block)
         for block in (256, None)
     )
-    assert small.value == pytest.approx(large.value, rel=1e-6)
+    np.testing.assert_allclose(small.value, large.value, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -62,8 +62,8 @@ def test_float32_keeps_its_digits_over_a_long_run(float32, key):
 
     near, far = run(0).estimate(), run(1000).estimate()
     assert far.value.dtype == jnp.float32
-    assert far.value - 1000 == pytest.approx(near.value, abs=near.stderr)
-    assert far.stderr == pytest.approx(near.stderr, rel=1e-3)
+    assert abs(far.value - 1000 - near.value) < near.stderr
+    assert abs(far.stderr / near.stderr - 1) < 1e-3
 
 
 def test_compiled_memory_does_not_grow_with_the_paths(key):
