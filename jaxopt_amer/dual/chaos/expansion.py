@@ -75,8 +75,9 @@ class Expansion(eqx.Module):
     def require_room(self) -> None:
         """Raises unless the expansion can be fitted and valued on this machine."""
         padded_numbers = self._width(self.steps) * (self.variables + MARTINGALE_BLOCK)
+        letters = self.degree * self.size
         require_memory(
-            _BYTES_TO_OPTIMIZE * self.size + 16 * padded_numbers,
+            _BYTES_TO_OPTIMIZE * self.size + 16 * (padded_numbers + letters),
             f"A chaos expansion of {self}",
             "Use a lower degree, or fewer dates or substeps; or use ValueMartingale.",
         )
