@@ -1,4 +1,7 @@
-"""A one-asset put's chaos bound, as the degree and the sub-steps grow."""
+"""A one-asset put's chaos bound, as the degree and the sub-steps grow.
+
+Only the degree can lower it: under Black-Scholes the payoffs ignore the path between dates.
+"""
 
 import dataclasses
 
@@ -16,8 +19,8 @@ SPOT, STRIKE, RATE, VOL, MATURITY, DATES = 90.0, 100.0, 0.07, 0.3, 1.0, 3
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
-    degrees: tuple[int, ...] = (1, 2, 3, 4, 5)
-    substeps: tuple[int, ...] = (1, 2, 4)
+    degrees: tuple[int, ...] = (1, 2, 3, 5)
+    substeps: tuple[int, ...] = (1, 2)
     steps: int = 500
     fresh_paths: int = 400_000
 

@@ -87,10 +87,14 @@ def _step(fixed: tuple[SmoothDescent, Array], state: _State, index: Array) -> _S
     blocks = (index * descent.batch_blocks + jnp.arange(descent.batch_blocks)) % total
     # Dividing by the mean batch gives each path the same weight, even in a short last block.
     batch = descent.sample.paths * descent.batch_blocks / total
+    # The first step shifts every later date alike, so its gradient is pure noise. Following that
+    # would add variance to the bound, and on a fixed sample would never end.
+    expansion = descent.objective.expansion
+    first_step = product_count(expansion.factors, expansion.degree) - 1
 
     def evaluate(point: Coefficients) -> tuple[Array, Coefficients, Sums]:
         sums, gradient = sweep(descent.objective, unit * point, sharpness, descent.sample, blocks)
-        return sums.smooth / (batch * divisor), gradient / batch, sums
+        return sums.smooth / (batch * divisor), gradient.at[:first_step].set(0) / batch, sums
 
     value, gradient, sums = evaluate(scaled)
     updates, optimizer_state = descent.transformation().update(

@@ -150,7 +150,7 @@ def test_float32(float32, key):
     assert PRICE - 3 * found.stderr < found.value < 1.04 * PRICE
 
 
-def test_substeps_tighten_an_american_put_in_a_bracket(key):
+def test_substeps_and_an_american_put_in_a_bracket(key):
     put = ja.Option(ja.Put(strike=100), ja.American(maturity=1))
     stock = ja.BlackScholes(spot=90, rate=0.07, vol=0.3)
     stages = set()
@@ -170,6 +170,7 @@ def test_substeps_tighten_an_american_put_in_a_bracket(key):
     assert "Fitting the dual" in stages
     assert fine.martingale.coefficients.size == ja.chaos_size(degree=2, steps=12)
     assert fine.lower.value < fine.upper.value < coarse.upper.value + 2 * coarse.upper.stderr
+    assert not fine.martingale.coefficients[: ja.chaos_size(degree=2, steps=4)].any()
     assert fine.upper.value < 1.03 * fine.lower.value
 
 
