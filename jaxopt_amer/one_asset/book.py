@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxopt_amer.inputs import Numbers, choice, count
 from jaxopt_amer.one_asset import inversion
 from jaxopt_amer.one_asset.closed_form import BlackScholesFormula
-from jaxopt_amer.one_asset.columns import read_columns
+from jaxopt_amer.one_asset.columns import Problems, read_columns
 from jaxopt_amer.one_asset.contract import Contract
 from jaxopt_amer.one_asset.engine import Engine, Greeks
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
@@ -24,7 +24,7 @@ from jaxopt_amer.one_asset.routing import require_support
 
 Table = dict[str, np.ndarray]
 
-_FORMULA_BLOCK = 512
+_FORMULA_BLOCK = 256
 _LATTICE_BLOCK = 64
 # XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -75,53 +75,57 @@ def price_book(
         problems.raise_first()
     workers = _cores() if threads is None else count("threads", threads, most=1024)
 
-    table = _blank_table(
-        len(problems.bad), columns["spot"].dtype, vol is not None, quote is not None, greeks
-    )
-    for rows, contract, pricer in _groups(columns, ~problems.bad, engine, workers):
-        results = {}
-        if quote is not None:
-            results |= pricer.invert(contract, columns["quote"][rows])
-        if vol is not None or greeks:
-            priced = contract if vol is not None else contract.replace(vol=results["implied_vol"])
-            results |= pricer.price(priced, greeks)
-        for name, values in results.items():
-            table[name][rows] = values
-        if vol is not None:
-            name, reason = pricer.engine.__class__.__name__, pricer.engine.failure
-            problems.add(rows[np.isnan(results["price"])], f"{name} cannot price it. {reason}")
+    table = {}
+    if quote is not None:
+        table |= _implied_vols(columns, ~problems.bad, engine, workers)
+    if vol is not None or greeks:
+        columns.setdefault("vol", table.get("implied_vol", np.empty(0)))
+        table = _prices(columns, problems, engine, workers, greeks) | table
     if errors == "raise":
         problems.raise_first()
         return table
     return table | {"error": problems.messages}
 
 
-class _Pricer:
+def _implied_vols(columns: Table, valid: np.ndarray, engine: Engine | None, threads: int) -> Table:
+    quote = columns["quote"]
+    vols, status = np.full_like(quote, np.nan), np.full(len(quote), VolStatus.INVALID, np.int32)
+    columns = columns | {"vol": np.full_like(quote, inversion.UNKNOWN_VOL)}
+    for rows, contract, blocks in _groups(columns, valid, engine, threads):
+        search = blocks.map(_begin, contract, quote[rows])
+        # Only unfinished rows go on, so a slow one does not hold up its block.
+        while len(running := np.flatnonzero(search.running)):
+            moved = blocks.map(inversion.advance, *_take((contract, quote[rows], search), running))
+            for column, values in zip(search, moved, strict=True):
+                column[running] = values
+        vols[rows] = np.where(search.status == VolStatus.SOLVED, search.vol, np.nan)
+        status[rows] = search.status
+    return {"implied_vol": vols, "status": status}
+
+
+def _prices(
+    columns: Table, problems: Problems, engine: Engine | None, threads: int, greeks: bool
+) -> Table:
+    names = Greeks._fields if greeks else ("price",)
+    table = {name: np.full_like(columns["spot"], np.nan) for name in names}
+    valid = ~problems.bad & ~np.isnan(columns["vol"])
+    for rows, contract, blocks in _groups(columns, valid, engine, threads):
+        results = jax.tree.leaves(blocks.map(greeks_by if greeks else value_by, contract))
+        for name, values in zip(names, results, strict=True):
+            table[name][rows] = values
+        reason = f"{type(blocks.engine).__name__} cannot price it. {blocks.engine.failure}"
+        problems.add(rows[np.isnan(results[0])], reason)
+    return table
+
+
+class _Blocks(NamedTuple):
     """An engine, and how its rows are split up."""
 
-    def __init__(self, engine: Engine, block: int, threads: int) -> None:
-        self.engine, self.block, self.threads = engine, block, threads
+    engine: Engine
+    block: int
+    threads: int
 
-    def price(self, contract: Contract, greeks: bool) -> Table:
-        if greeks:
-            return self._map(greeks_by, contract)._asdict()
-        return {"price": self._map(value_by, contract)}
-
-    def invert(self, contract: Contract, quote: np.ndarray) -> Table:
-        contract = contract.replace(vol=np.zeros_like(quote))
-        search = self._map(_begin, contract, quote)
-        for _ in range(inversion.MOST_ROUNDS):
-            # Only unfinished rows go on, so a slow one does not hold up its block.
-            rows = np.flatnonzero(search.running)
-            if not len(rows):
-                break
-            moved = self._map(inversion.advance, *_take((contract, quote, search), rows))
-            for column, values in zip(search, moved, strict=True):
-                column[rows] = values
-        vol = np.where(search.status == VolStatus.SOLVED, search.vol, np.nan)
-        return {"implied_vol": vol, "status": search.status}
-
-    def _map(self, task: Callable[..., Any], *inputs: PyTree) -> Any:
+    def map(self, task: Callable[..., Any], *inputs: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(inputs)
         size, kernel = len(leaves[0]), _kernel(task, self.engine, structure)
         padded = [np.pad(leaf, (0, -size % self.block), mode="edge") for leaf in leaves]
@@ -145,10 +149,10 @@ class _Pricer:
 
 def _groups(
     columns: Table, valid: np.ndarray, engine: Engine | None, threads: int
-) -> list[tuple[np.ndarray, Contract, _Pricer]]:
-    names = ("sign", "spot", "strike", "maturity", "rate", "dividend_yield")
+) -> list[tuple[np.ndarray, Contract, _Blocks]]:
+    names = ("sign", "spot", "strike", "maturity", "rate", "dividend_yield", "vol")
     fields: dict[str, Any] = {name: columns[name] for name in names}
-    book = Contract(**fields, vol=columns.get("vol", np.zeros_like(columns["spot"])))  # pyright: ignore[reportArgumentType]
+    book = Contract(**fields)
     american, european = valid & ~columns["european"], valid & columns["european"]
     if engine is None:
         with np.errstate(all="ignore"):
@@ -167,7 +171,7 @@ def _groups(
         if len(rows := np.flatnonzero(mask)):
             contract = _take(book.replace(style=style), rows)
             require_support(chosen, contract)
-            groups.append((rows, contract, _Pricer(chosen, block, threads)))
+            groups.append((rows, contract, _Blocks(chosen, block, threads)))
     return groups
 
 
@@ -191,12 +195,6 @@ def _begin(_: Engine, contract: Contract, quote: jax.Array) -> inversion.Search:
 
 def _take(tree: PyTree, rows: np.ndarray | int) -> PyTree:
     return jax.tree.map(lambda column: column[rows], tree)
-
-
-def _blank_table(size: int, dtype: np.dtype, prices: bool, vols: bool, greeks: bool) -> Table:
-    names = Greeks._fields if greeks else ("price",) * prices
-    table = {name: np.full(size, np.nan, dtype) for name in names + ("implied_vol",) * vols}
-    return table | ({"status": np.full(size, VolStatus.INVALID, np.int32)} if vols else {})
 
 
 def _cores() -> int:

@@ -20,7 +20,11 @@ from jaxopt_amer.one_asset.grid.timeline import timeline
 from jaxopt_amer.one_asset.limits import zero_vol_put
 from jaxopt_amer.one_asset.routing import run
 
-MOST_ROUNDS = 80
+_MOST_ROUNDS = 80
+UNKNOWN_VOL = 1e3
+"""Stands in while an engine is chosen, which must then cope with any vol."""
+# After this many rounds every other step is a bisection, in case Newton's method has stalled.
+_PATIENCE = 12
 # The search ends at this vol √maturity, where a European price is at its ceiling to 1e-23.
 _MOST_DEVIATION = 20.0
 
@@ -55,12 +59,13 @@ class Search(NamedTuple):
     high: Array
     floor: Array
     """The price at zero vol."""
+    rounds: Array
     status: Array
     """`FAILED` for as long as the search goes on."""
 
     @property
     def running(self) -> Array:
-        return self.status == int(VolStatus.FAILED)
+        return (self.status == int(VolStatus.FAILED)) & (self.rounds < _MOST_ROUNDS)
 
 
 def implied_vol(
@@ -72,7 +77,7 @@ def implied_vol(
     other input; where there is no solution, the vol is NaN and its derivatives are zero.
     """
     contract = contract_of(option, model)
-    contract = contract.replace(vol=np.zeros((), contract.spot.dtype))
+    contract = contract.replace(vol=np.asarray(UNKNOWN_VOL, contract.spot.dtype))
     return run(_implied_vol_by, engine, contract, real("quote", quote))
 
 
@@ -81,7 +86,7 @@ def begin(contract: Contract, quote: Array) -> Search:
     floor, ceiling = _price_range(contract)
     # In the money, the floor is a difference of two large numbers.
     rounding = 4 * jnp.finfo(floor.dtype).eps * jnp.maximum(contract.spot, contract.strike)
-    rounding = jnp.where(floor > 0, rounding, 0)
+    rounding *= jnp.where(floor > 0, 1, 1e-4)
     frozen = (contract.maturity == 0) | (contract.strike == 0)
     verdicts = {
         VolStatus.INVALID: ~jnp.isfinite(contract.guard(quote)),
@@ -93,7 +98,8 @@ def begin(contract: Contract, quote: Array) -> Search:
     for verdict, applies in reversed(verdicts.items()):
         status = jnp.where(applies, int(verdict), status)
     guess = _european_deviation(contract, quote, floor) / jnp.sqrt(contract.maturity)
-    return Search(guess, jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf), floor, status)
+    low, high = jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf)
+    return Search(guess, low, high, floor, jnp.zeros_like(status), status)
 
 
 def advance(engine: Engine, contract: Contract, quote: Array, search: Search) -> Search:
@@ -109,10 +115,11 @@ def advance(engine: Engine, contract: Contract, quote: Array, search: Search) ->
     # root is nearly linear there. Far out of the money, its logarithm is.
     ratio = (quote - floor) / (value - floor)
     reach = (value - floor) / vega
-    gap = jnp.where((floor > 0) & (ratio < 1), 2 * (jnp.sqrt(ratio) - 1), jnp.log(ratio))
-    step = jnp.where(jnp.abs(ratio - 1) < 0.3, 2 * (jnp.sqrt(ratio) - 1), gap) * reach
+    by_root = (floor > 0) & (ratio < 1) | (jnp.abs(ratio - 1) < 0.3)
+    step = jnp.where(by_root, 2 * (jnp.sqrt(ratio) - 1), jnp.log(ratio)) * reach
     most = _MOST_DEVIATION / jnp.sqrt(contract.maturity)
     inside = (vega > 0) & (vol + step >= low) & (vol + step <= jnp.minimum(high, 4 * vol))
+    inside &= (search.rounds < _PATIENCE) | (search.rounds % 2 == 0)
     halfway = jnp.where(high < jnp.inf, (low + high) / 2, 2 * vol)
 
     eps = jnp.finfo(vol.dtype).eps
@@ -124,17 +131,14 @@ def advance(engine: Engine, contract: Contract, quote: Array, search: Search) ->
     status = jnp.where(settled | pinned, int(VolStatus.SOLVED), search.status)
     status = jnp.where((vol >= most) & (value < quote), int(VolStatus.ABOVE_MAXIMUM), status)
     vol = jnp.minimum(jnp.where(inside, vol + step, halfway), most)
-    moved = Search(vol, low, high, floor, status)
+    moved = Search(vol, low, high, floor, search.rounds + 1, status)
     return jax.tree.map(functools.partial(jnp.where, search.running), moved, search)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _implied_vol_by(engine: Engine, contract: Contract, quote: Array) -> ImpliedVol:
-    search, _ = jax.lax.while_loop(
-        lambda state: state[0].running & (state[1] < MOST_ROUNDS),
-        lambda state: (advance(engine, contract, quote, state[0]), state[1] + 1),
-        (begin(contract, quote), 0),
-    )
+    one_round = functools.partial(advance, engine, contract, quote)
+    search = jax.lax.while_loop(lambda search: search.running, one_round, begin(contract, quote))
     solved = search.status == int(VolStatus.SOLVED)
     return ImpliedVol(jnp.where(solved, search.vol, jnp.nan), search.status)
 

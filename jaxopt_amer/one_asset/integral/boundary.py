@@ -22,6 +22,8 @@ Jacobian = Float[Array, "nodes nodes options"]
 
 _MOST_ITERATIONS = 24
 _LEAST_DEPTH = 0.02
+# A last step this large means that the iteration has failed, rather than merely slowed.
+_LOST = 0.1
 
 
 class Market(NamedTuple):
@@ -34,6 +36,10 @@ class Market(NamedTuple):
     def over(self, time: Array) -> "Market":
         """The same market with `time` as its unit."""
         return Market(self.rate * time, self.dividend_yield * time, self.vol * jnp.sqrt(time))
+
+    def only(self, where: Array) -> "Market":
+        """This market `where` it is wanted, and elsewhere one that is harmless to solve."""
+        return Market(*(jnp.where(where, x, y) for x, y in zip(self, (0.05, 0, 0.2), strict=True)))
 
     @property
     def drift(self) -> Array:
@@ -54,35 +60,41 @@ class Market(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_depth(scheme: Scheme, market: Market) -> Depth:
     """The boundary at the nodes, for a market whose unit of time is the horizon."""
-    root_time = _column(tables(scheme.nodes, scheme.boundary_points).time_left ** 0.5)
+    time_left = _column(tables(scheme.nodes, scheme.boundary_points).time_left)
     # Rounding hides a move in ln B below this, so asking for less would only waste iterations.
     noise = 30 * jnp.finfo(market.vol.dtype).eps / market.vol
     equations = _equations(scheme, market)
-    guess = _first_guess(market, root_time)
+    guess = _first_guess(market, jnp.sqrt(time_left))
 
     def improve(state: tuple[Depth, Array, Array]) -> tuple[Depth, Array, Array]:
-        depth, active, iteration = state
+        depth, last_size, iteration = state
+        active = last_size > scheme.tolerance + noise
         residual, jacobian = equations(depth)
         step = jnp.clip(_solve_linear(jacobian, residual), -1, 1)
         step = jnp.where(active & ~jnp.isnan(step), step, 0)
-        size = functools.reduce(jnp.maximum, jnp.abs(step) * root_time)
+        # Nodes near expiry settle last, and count for little in the price.
+        size = functools.reduce(jnp.maximum, jnp.abs(step) * time_left)
         depth = jnp.maximum(depth - step, _LEAST_DEPTH)
-        return depth, size > scheme.tolerance + noise, iteration + 1
+        return depth, size, iteration + 1
 
     def unfinished(state: tuple[Depth, Array, Array]) -> Array:
-        return state[1].any() & (state[2] < _MOST_ITERATIONS)
+        return (state[1] > scheme.tolerance + noise).any() & (state[2] < _MOST_ITERATIONS)
 
-    start = (guess, jnp.ones(market.vol.shape, bool), jnp.zeros((), int))
-    out = jax.lax.while_loop(unfinished, improve, start)
-    return out[0]
+    start = (guess, jnp.full_like(market.vol, jnp.inf), jnp.zeros((), int))
+    depth, last_size, _ = jax.lax.while_loop(unfinished, improve, start)
+    return jnp.where(last_size > _LOST + 10 * noise, jnp.nan, depth)
 
 
 @solve_depth.defjvp
 def _implicit_derivative(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Depth, Depth]:
     depth = solve_depth(scheme, *primals)
-    _, change, jacobian = jax.jvp(
-        lambda market: _equations(scheme, market)(depth), primals, tangents, has_aux=True
-    )
+    # At tiny vols the equations are all rounding, and the depth has reached its limit anyway.
+    moves = primals[0].vol > 1000 * jnp.finfo(depth.dtype).eps
+
+    def equations(market: Market) -> tuple[Depth, Jacobian]:
+        return _equations(scheme, market.only(moves))(jnp.where(moves, depth, 1))
+
+    _, change, jacobian = jax.jvp(equations, primals, tangents, has_aux=True)
     return depth, -_solve_linear(jacobian, change)
 
 
@@ -157,12 +169,15 @@ def _solve_linear(matrix: Jacobian, vector: Depth) -> Depth:
 
 
 def _first_guess(market: Market, root_time: Array) -> Depth:
-    """The boundary's form near expiry, levelling off at the perpetual boundary."""
+    """The boundary's form near expiry, levelling off at the perpetual boundary.
+
+    The constants are fitted to solved boundaries. They only save iterations.
+    """
     rate, dividend_yield, vol = market
     deviation = vol * root_time
-    pull = jnp.maximum(rate - dividend_yield, 0) / vol * root_time + rate * root_time**2
-    near_strike = jnp.sqrt(1 + 2 * jnp.log(1 + 0.15 / pull))
-    early = 0.64 + (near_strike - 0.64) / (1 - market.limit / deviation) ** 2
+    pull = jnp.maximum(rate - dividend_yield, 0) / vol * root_time + 0.37 * rate * root_time**2
+    near_strike = jnp.sqrt(2.5 + 2 * jnp.log(1 + 0.045 / pull))
+    early = 0.64 + (near_strike - 0.64) * jnp.exp(market.limit / deviation)
     return early / jnp.sqrt(1 + (early * deviation / _perpetual_drop(market)) ** 2)
 
 

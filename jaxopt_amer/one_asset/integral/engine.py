@@ -16,8 +16,8 @@ from jaxopt_amer.one_asset.integral.scheme import Scheme
 from jaxopt_amer.one_asset.limits import expiry_boundary
 
 PRESETS = {
-    "fast": Scheme(nodes=4, boundary_points=5, price_points=8, horizon=5, tolerance=5e-2),
-    "accurate": Scheme(nodes=7, boundary_points=10, price_points=16, horizon=7, tolerance=2e-2),
+    "fast": Scheme(nodes=4, boundary_points=5, price_points=8, horizon=5, tolerance=1e-2),
+    "accurate": Scheme(nodes=7, boundary_points=10, price_points=18, horizon=7, tolerance=2e-3),
     "precise": Scheme(nodes=14, boundary_points=24, price_points=48, horizon=14, tolerance=1e-5),
 }
 

@@ -42,11 +42,7 @@ def fit_boundary(scheme: Scheme, put: PlainPut) -> tuple[Boundary, Array]:
     # The premium is at most the interest on the strike plus the cost of holding the share.
     worthwhile = (rate >= 0) & (rate + jnp.maximum(-dividend_yield, 0) > eps)
     real = worthwhile & (deviation > 0.05 * eps**0.5)
-    market = Market(
-        jnp.where(real, rate, 0.05),
-        jnp.where(real, dividend_yield, 0),
-        jnp.where(real, deviation, 0.2),
-    )
+    market = Market(rate, dividend_yield, deviation).only(real)
     horizon = scheme.horizon / jnp.maximum(market.relaxation, scheme.horizon)
     return Boundary(market, horizon, solve_depth(scheme, market.over(horizon))), real
 
@@ -65,11 +61,11 @@ def put_value(scheme: Scheme, put: PlainPut) -> Array:
         put.strike * jnp.exp(-put.rate * put.maturity),
         put.vol * safe_sqrt(put.maturity),
     )
-    intrinsic = put.strike - put.spot
     held = european + put.strike * jnp.where(premium < 0, 0, premium)
-    value = jnp.where(waits & ~(held < intrinsic), held, intrinsic)
+    value = jnp.where(real, jnp.where(waits, held, put.strike - put.spot), european)
+    # This floor includes the payoff, and is the whole price where there is no vol.
     certain = zero_vol_put(put)
-    return jnp.where(real, value, jnp.where(european > certain, european, certain))
+    return jnp.where(value <= certain, certain, value)
 
 
 def _premium(scheme: Scheme, boundary: Boundary, distance: Array) -> Array:
