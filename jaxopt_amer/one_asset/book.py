@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -24,7 +25,9 @@ from jaxopt_amer.one_asset.routing import require_support
 
 Table = dict[str, np.ndarray]
 
-_FORMULA_BLOCK = 256
+# A block is one call from Python. Within it, the formulas take as many rows as fit the cache.
+_CACHE_ROWS = 256
+_FORMULA_BLOCK = 4 * _CACHE_ROWS
 _LATTICE_BLOCK = 64
 # XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -180,7 +183,8 @@ def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callabl
     def kernel(*leaves: jax.Array) -> PyTree:
         inputs = jax.tree.unflatten(structure, leaves)
         if engine.elementwise:
-            return task(engine, *inputs)
+            parts = jax.tree.map(lambda column: column.reshape(-1, _CACHE_ROWS), inputs)
+            return jax.tree.map(jnp.ravel, jax.lax.map(lambda part: task(engine, *part), parts))
         if len(leaves[0]) == 1:
             return jax.tree.map(lambda x: x[None], task(engine, *_take(inputs, 0)))
         return jax.vmap(functools.partial(task, engine))(*inputs)
