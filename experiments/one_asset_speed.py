@@ -7,6 +7,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import _one_asset as books
@@ -19,6 +20,8 @@ from _harness import BaseConfig, configure, timed, timed_warm, write_table
 import jaxopt_amer as ja
 
 Rows = list[dict[str, Any]]
+QUANTLIB = "QuantLib, accurate scheme"
+ROUNDS = 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,35 +56,36 @@ def fixed_point(scheme: str) -> Callable[[Any], Any]:
 def throughput(config: Config) -> Rows:
     book = books.random_book(config.options, config.seed)
     prices, first_price = timed(lambda: ja.price_book(**book)["price"])
-    tasks = {"price_book": book, "price_book, threads=1": book | {"threads": 1}}
+    tasks = {"price_book": book}
     if not config.quick:
         tasks["with all Greeks"] = book | {"greeks": True}
         tasks["implied vols"] = book | {"vol": None, "quote": prices}
-    timings = {}
-    for name, arguments in tasks.items():
-        first = timed(lambda arguments=arguments: ja.price_book(**arguments))[1]
-        warm = timed_warm(lambda arguments=arguments: ja.price_book(**arguments), repeats=5)[1]
-        timings[name] = (first_price if name == "price_book" else first, warm / config.options)
-
+    first = {name: timed(partial(ja.price_book, **task))[1] for name, task in tasks.items()}
+    first["price_book"] = first_price
     shared = books.take(book, slice(config.quantlib_options))
-    theirs, seconds = quantlib_prices(shared, fixed_point("accurate"))
-    timings["QuantLib, accurate scheme"] = (0.0, seconds / len(theirs))
-    truth = ja.price_book(**shared, engine=ja.IntegralEquation("precise"))["price"]
-    errors = {
-        "price_book": prices[: len(truth)] - truth,
-        "QuantLib, accurate scheme": theirs - truth,
-    }
+    # Everything takes turns, so that a machine whose speed drifts treats all alike.
+    warm: dict[str, list[float]] = {name: [] for name in (*tasks, QUANTLIB)}
+    theirs = np.zeros(len(shared["spot"]))
+    for rows in np.array_split(np.arange(len(theirs)), ROUNDS):
+        for name, task in tasks.items():
+            warm[name].append(timed(partial(ja.price_book, **task))[1] / config.options)
+        theirs[rows], seconds = quantlib_prices(books.take(shared, rows), fixed_point("accurate"))
+        warm[QUANTLIB].append(seconds / len(rows))
+    each = {name: float(np.median(seconds)) for name, seconds in warm.items()}
+    judge = None if config.quick else ja.IntegralEquation("precise")
+    truth = ja.price_book(**shared, engine=judge)["price"]
+    errors = {"price_book": prices[: len(truth)] - truth, QUANTLIB: theirs - truth}
     return [
         {
             "task": name,
-            "options / s": round(1 / each),
-            "× QuantLib": round(seconds / len(theirs) / each, 1),
-            "cost in prices": round(each / timings["price_book"][1], 2),
-            "first call, s": round(first, 2),
+            "options / s": round(1 / seconds),
+            "× QuantLib": round(each[QUANTLIB] / seconds, 1),
+            "cost in prices": round(seconds / each["price_book"], 2),
+            "first call, s": round(first[name], 2) if name in first else "",
             "RMS error": books.rms(errors[name]) if name in errors else "",
             "worst": np.abs(errors[name]).max() if name in errors else "",
         }
-        for name, (first, each) in timings.items()
+        for name, seconds in each.items()
     ]
 
 
@@ -123,7 +127,7 @@ def frontier(config: Config) -> Rows:
             # The formulas are so fast that a short book would time only the call's overhead.
             copies = 40 if engine.elementwise else 1
             tiled = {name: np.tile(column, copies) for name, column in book.items()}
-            table, seconds = timed_warm(lambda t=tiled, e=engine: ja.price_book(**t, engine=e))
+            table, seconds = timed_warm(partial(ja.price_book, **tiled, engine=engine))
             prices, seconds = table["price"][: len(truth)], seconds / copies
         row = {"engine": family, "library": library, "setting": setting}
         rows.append(

@@ -26,8 +26,8 @@ from jaxopt_amer.one_asset.routing import require_support
 Table = dict[str, np.ndarray]
 
 # A block is one call from Python. Within it, the formulas take as many rows as fit the cache.
-_CACHE_ROWS = 256
-_FORMULA_BLOCK = 4 * _CACHE_ROWS
+_CACHE_ROWS = 128
+_FORMULA_BLOCK = 8 * _CACHE_ROWS
 _LATTICE_BLOCK = 64
 # XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}

@@ -124,7 +124,7 @@ def advance(engine: Engine, contract: Contract, quote: Array, search: Search) ->
 
     eps = jnp.finfo(vol.dtype).eps
     # Convergence is quadratic, so the error left after a small step is about its square.
-    settled = inside & (jnp.abs(step) <= max(3e-5, eps**0.5) * vol) & (jnp.abs(ratio - 1) < 0.01)
+    settled = inside & (jnp.abs(step) <= max(2e-4, eps**0.5) * vol) & (jnp.abs(ratio - 1) < 0.01)
     pinned = (high - low <= max(1e-10, 8 * eps) * vol) & (
         jnp.abs(value - quote) <= 1e-5 * contract.strike
     )
