@@ -58,7 +58,9 @@ def fit_boundary(config: Config, option: Any, model: Any) -> Any:
     if config.quick:
         return ja.CarrBoundary(decay=2.0)
     search = ja.BoundarySearch(continuous=True, iterations=config.iterations, steps=config.dates)
-    return search.fit(option, model, key=jax.random.key(config.seed)).boundary
+    # The best boundary does not depend on the spot, but paths that stop at once say nothing of it.
+    at_strike = ja.BlackScholes(spot=option.payoff.strike, rate=model.rate, vol=model.vol)
+    return search.fit(option, at_strike, key=jax.random.key(config.seed)).boundary
 
 
 def draw(axes: Any, option: Any, model: Any, boundary: Any, colour: str) -> None:
