@@ -126,7 +126,7 @@ def splashes_at(
 def _splash_batch(stopping: Stopping, point: Array, key: Array, epsilon: Any) -> tuple[Any, Any]:
     state, stream = jnp.repeat(point[:, None], _BATCH, 1), jax.random.bits(key, (2,), jnp.uint32)
     return slope_mismatch(
-        stopping, state, jnp.zeros(_BATCH), stream, 1, epsilon, jnp.ones(_BATCH, bool)
+        stopping.prepared(), state, jnp.zeros(_BATCH), stream, 1, epsilon, jnp.ones(_BATCH, bool)
     )
 
 

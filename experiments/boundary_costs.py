@@ -10,22 +10,21 @@ import _reference
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import numpy as np
 from _boundaries import flat
 from jaxtyping import Array
 
 import jaxopt_amer as ja
 from jaxopt_amer.primal.boundaries.streams import noise
 
-BATCH = 4096
-
 
 @dataclasses.dataclass(frozen=True)
 class Config(_harness.BaseConfig):
-    batches: int = 48
-    """Of 4,096 paths, from which the variance and the time are measured."""
+    batches: int = 64
+    batch: int = 1024
+    """Autodiff's variance comes from the spread of `batches` estimates on this many paths."""
+    splash_paths: int = 24_576
     steps: int = 100
-    splashes: int = 50
+    splashes: tuple[int, ...] = (8, 50)
     runs: int = 100
     """The runs under `vmap` when one step of the optimizer's experiment is timed."""
 
@@ -33,23 +32,21 @@ class Config(_harness.BaseConfig):
 def efficiency(config: Config, key: Array, name: str, problem: tuple, control: bool) -> dict:
     """Variance × seconds of the first parameter's gradient: the variance after one second."""
     settings = {"steps": config.steps, "control": control}
-    paths = config.batches * BATCH
-    splash = functools.partial(ja.splash_gradient, *problem, key=key, splashes=config.splashes)
-    autodiff = functools.partial(_boundaries.autodiff_gradient, *problem, paths=BATCH, **settings)
-    jax.block_until_ready((splash(paths=2 * BATCH, **settings), autodiff(key)))
-    found, splash_time = _harness.timed(lambda: splash(paths=paths, **settings))
-    (_, error), time = _harness.timed(
-        lambda: _boundaries.batch_means(autodiff, key, config.batches)
+    autodiff = functools.partial(
+        _boundaries.autodiff_gradient, *problem, paths=config.batch, **settings
     )
-    products = flat(found.stderr)[0] ** 2 * splash_time, error[0] ** 2 * time
-    return {
-        "case": name,
-        "splash µs a path": round(1e6 * splash_time / paths, 1),
-        "autodiff µs a path": round(1e6 * time / paths, 1),
-        "splash variance × s": f"{products[0]:.2g}",
-        "autodiff variance × s": f"{products[1]:.2g}",
-        "splash's advantage": round(products[1] / products[0], 1),
-    }
+    jax.block_until_ready(autodiff(key))
+    batches = functools.partial(_boundaries.batch_means, autodiff, key, config.batches)
+    (_, error), seconds = _harness.timed(batches)
+    row = {"case": name, "autodiff": error[0] ** 2 * seconds}
+    for splashes in config.splashes:
+        splash = functools.partial(
+            ja.splash_gradient, *problem, key=key, splashes=splashes, **settings
+        )
+        jax.block_until_ready(splash(paths=8192))
+        found, seconds = _harness.timed(functools.partial(splash, paths=config.splash_paths))
+        row[f"{splashes} splashes"] = flat(found.stderr)[0] ** 2 * seconds
+    return row
 
 
 def step_cost(config: Config, key: Array) -> list[dict[str, Any]]:
@@ -77,7 +74,9 @@ def step_cost(config: Config, key: Array) -> list[dict[str, Any]]:
 
 
 def main() -> None:
-    config = _harness.configure(Config, batches=2, steps=16, splashes=8, runs=4)
+    config = _harness.configure(
+        Config, batches=2, batch=4096, splash_paths=8192, steps=16, splashes=(8,), runs=4
+    )
     key = jax.random.key(config.seed)
     straight = (ja.ExponentialBoundary(level=80, growth=0.1), *_boundaries.source_put())
     cases = [
@@ -88,12 +87,15 @@ def main() -> None:
     if not config.quick:
         cases.insert(0, ("exponential", straight, False))
     rows = [efficiency(config, key, *case) for case in cases]
-    _harness.write_table(config, "boundary_costs", rows)
+    table = [{name: x if name == "case" else f"{x:.1e}" for name, x in r.items()} for r in rows]
+    _harness.write_table(config, "boundary_costs", table)
     _harness.write_table(config, "boundary_step_cost", step_cost(config, key))
 
     figure, axis = plt.subplots(figsize=(6, 2.5), layout="constrained")
-    axis.barh([row["case"] for row in rows], np.array([row["splash's advantage"] for row in rows]))
-    axis.set(xscale="log", xlabel="variance × time, autodiff over splash")
+    for method in list(rows[0])[1:]:
+        axis.plot([row[method] for row in rows], [row["case"] for row in rows], "o", label=method)
+    axis.set(xscale="log", xlabel="variance × seconds")
+    axis.legend()
     figure.savefig(config.output / "boundary_costs.png", dpi=90)
     plt.close(figure)
 

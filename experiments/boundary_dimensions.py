@@ -23,9 +23,9 @@ from jaxopt_amer.primal.polynomial import MOST_TERMS
 @dataclasses.dataclass(frozen=True)
 class Config(_harness.BaseConfig):
     assets: tuple[int, ...] = (1, 2, 10, 40, 100)
-    paths: int = 200_000
+    paths: int = 100_000
     """Fresh paths, the same for every method."""
-    training_paths: int = 50_000
+    training_paths: int = 51_200
     iterations: int = 100
     batch: int = 512
 

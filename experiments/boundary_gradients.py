@@ -20,11 +20,13 @@ BATCH = 4096
 
 @dataclasses.dataclass(frozen=True)
 class Config(_harness.BaseConfig):
-    batches: int = 128
-    """Of 4,096 paths, for each estimate."""
+    batches: int = 64
+    """Of 4,096 paths, for each estimate. The splash gets a quarter as many."""
     splashes: int = 8
-    steps: tuple[int, ...] = (16, 64)
-    """The first is used against the closed form. Each is used where there is no formula."""
+    steps: tuple[int, ...] = (16, 48)
+    """For the boundaries with no formula."""
+    table_steps: int = 2
+    """For an exponential boundary any number of steps is exact."""
     rows: int = 7
 
 
@@ -32,8 +34,9 @@ def estimates(config: Config, problem: tuple, key: Array, steps: int, difference
     """Each method's gradient and standard error, from independent samples."""
     settings = {"steps": steps, "control": problem[2].assets == 1}
     keys, paths = jax.random.split(key, 3), config.batches * BATCH
+    fine = {"steps": max(steps, config.steps[0])}
     splash = ja.splash_gradient(
-        *problem, key=keys[0], paths=paths, splashes=config.splashes, **settings
+        *problem, key=keys[0], paths=paths // 4, splashes=config.splashes, **settings | fine
     )
     found = {"splash": (flat(splash.value), flat(splash.stderr))}
     smoothed = {"autodiff": autodiff_gradient, "differences": _boundaries.differences}
@@ -54,7 +57,7 @@ def against_the_table(config: Config, key: Array) -> None:
     table = _reference.rows("exponential_boundary")[: config.rows]
     for row, part in zip(table, jax.random.split(key, len(table)), strict=True):
         problem = (_boundaries.exponential(row), *_boundaries.source_put())
-        found = estimates(config, problem, part, config.steps[0], differenced=True)
+        found = estimates(config, problem, part, config.table_steps, differenced=True)
         wanted = np.array([row["d_level"], row["d_growth"]])
         scores.append([(value - wanted) / stderr for value, stderr in found.values()])
         for index, parameter in enumerate(["level", "growth"]):
@@ -88,7 +91,7 @@ def against_each_other(config: Config, key: Array) -> None:
 
 
 def main() -> None:
-    config = _harness.configure(Config, batches=2, steps=(16,), rows=1)
+    config = _harness.configure(Config, batches=4, steps=(16,), rows=1)
     first, second = jax.random.split(jax.random.key(config.seed))
     against_the_table(config, first)
     against_each_other(config, second)

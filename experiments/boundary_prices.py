@@ -17,11 +17,11 @@ class Config(_harness.BaseConfig):
     iterations: int = 400
     put_paths: int = 1_500_000
     steps: int = 100
-    call_paths: int = 8_000_000
+    call_paths: int = 4_000_000
     call_iterations: int = 400
     call_batch: int = 2048
     assets: tuple[int, ...] = (2, 5)
-    families: tuple[str, ...] = ("Exponential", "Piecewise")
+    families: tuple[str, ...] = ("Piecewise",)
 
 
 def row(name: str, found: ja.Estimate, price: float) -> dict[str, object]:

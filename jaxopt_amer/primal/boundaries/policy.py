@@ -10,7 +10,7 @@ from jaxopt_amer.montecarlo.interfaces import Domain, Policy
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.smoothing import Dated
-from jaxopt_amer.primal.boundaries.stopping import Stopping
+from jaxopt_amer.primal.boundaries.stopping import Stopping, can_watch
 
 # -ζ(½)/√(2π): the mean overshoot of a Gaussian random walk, in standard deviations of a step.
 _OVERSHOOT = 0.5826
@@ -30,7 +30,7 @@ class BoundaryPolicy(Policy):
     continuous: bool = eqx.field(static=True)
 
     def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
-        if self.continuous:
+        if self.continuous and can_watch(problem.model):
             stopping = Stopping(self.boundary, problem.option, problem.model, None, problem.steps)
             length = jnp.maximum(problem.times[date + 1] - problem.times[date], 1e-20)
             distance = stopping.plane(state, problem.times[date], length).distance

@@ -16,6 +16,7 @@ from jaxopt_amer.montecarlo.problem import PerPath, Problem
 from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, gaps
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.stopping import Stopping
+from jaxopt_amer.primal.boundaries.touches import touch_fractions
 
 # A touch less likely than exp(-2 · this) is ignored.
 _OUT_OF_REACH = 12.0
@@ -24,13 +25,14 @@ _PROBES = 64
 
 def bridged_values(stopping: Stopping, draws: Draws, mirror: float = 1.0) -> PerPath:
     """The reward under continuous exercise, each step weighted by its bridge's survival."""
-    length = jnp.maximum(stopping.step, 1e-20)
+    stopping, length = stopping.prepared(), jnp.maximum(stopping.step, 1e-20)
     root = jnp.sqrt(length)
 
     def advance(carry: tuple[State, PerPath, PerPath], index: Array) -> tuple[tuple, None]:
         state, alive, earned = carry
         time = index * length
-        normals = mirror * draws.normal(stopping.model.factors, index).astype(state.dtype)
+        drawn = mirror * draws.normal(stopping.model.factors + 1, index).astype(state.dtype)
+        normals, timing = drawn[:-1], drawn[-1]
         plane = stopping.plane(state, time, length)
         start = jnp.maximum(plane.distance, 0) / root
         end = plane.distance / root + plane.speed * root + plane.across(normals)
@@ -38,11 +40,14 @@ def bridged_values(stopping: Stopping, draws: Draws, mirror: float = 1.0) -> Per
         near = product < _OUT_OF_REACH
         shed = alive * jnp.where(near, jnp.exp(-2 * product), 0)
 
-        share = jnp.where(near, _mean_touch_fraction(start, end), 0)
-        touch = state + plane.move(share * length, jnp.where(near, -start * root, 0))
-        # Nearly √share, with a finite slope at zero.
-        touch += root * share * jax.lax.rsqrt(share + 0.003) * plane.along(normals)
-        earned += shed * stopping.reward(touch, time + share * length)
+        # Choosing between the two times would be a jump in the parameters, so both are paid.
+        early, late, chance = touch_fractions(start, end, timing)
+        for share, weight in ((early, chance), (late, 1 - chance)):
+            share = jnp.where(near & (start > 0), share, 0)
+            touch = state + plane.move(share * length, jnp.where(near, -start * root, 0))
+            # Nearly √share, with a finite slope at zero.
+            touch += root * share * jax.lax.rsqrt(share + 0.003) * plane.along(normals)
+            earned += shed * weight * stopping.reward(touch, time + share * length)
         state += plane.motion.drift * length + root * plane.motion.shock(normals)
         return (state, alive - shed, earned), None
 
@@ -51,14 +56,6 @@ def bridged_values(stopping: Stopping, draws: Draws, mirror: float = 1.0) -> Per
     step = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     (state, alive, earned), _ = jax.lax.scan(step, start, jnp.arange(stopping.steps))
     return earned + alive * stopping.reward(state, stopping.option.maturity)
-
-
-def _mean_touch_fraction(start: Array, end: Array) -> Array:
-    """When a bridge over unit time touches zero on average, given that it does."""
-    total = start + jnp.abs(end)
-    low, high = jnp.minimum(total, 6), jnp.maximum(total, 6)
-    mills = (np.pi / 2) ** 0.5 * jax.lax.erfc(low * 0.5**0.5) * jnp.exp(low**2 / 2)
-    return start * jnp.where(total < 6, mills, 1 / (high + 1 / (high + 2 / (high + 3 / high))))
 
 
 class Dated(eqx.Module):

@@ -66,7 +66,7 @@ def splash_gradient(
     block = min(splash_block(stopping, splashes), paths)
     inputs = (stopping, block, splashes, distance)
     moments = average(_padded_samples, inputs, key=key, paths=paths, block=block)
-    caveats = () if stopping.straight else stopping.caveats
+    caveats = stopping.caveats
     if epsilon is not None:
         caveats += ("The splashes began at a finite distance. The error leaves that bias out.",)
     return finished(moments, caveats, (boundary, option, model))
@@ -86,7 +86,7 @@ def splash_samples(
     stopping: Stopping, draws: Draws, paths: int, splashes: int, epsilon: Scalar | None = None
 ) -> Any:
     """One gradient for each path, shaped like the boundary, with the paths on the last axis."""
-    key = draws.bits(2)[:, 0]
+    stopping, key = stopping.prepared(), draws.bits(2)[:, 0]
     travelling, splashing = branch(key, 0), branch(key, 1)
     start, today = stopping.start(paths), jnp.zeros(paths)
     state, time, touched, _ = run_to_stop(stopping, start, today, travelling)

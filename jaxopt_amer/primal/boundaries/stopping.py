@@ -1,7 +1,7 @@
 """A boundary watched continuously, and the plane that stands in for it during one step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -83,6 +83,7 @@ class Stopping(eqx.Module):
     model: Model
     control: Lognormal | None
     steps: int = eqx.field(static=True)
+    shared: tuple[Plane, State] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def step(self) -> Scalar:
@@ -101,6 +102,8 @@ class Stopping(eqx.Module):
 
     @property
     def caveats(self) -> tuple[str, ...]:
+        if self.straight:
+            return ()
         return (
             f"The boundary was linearised over each of {self.steps} steps. The standard error "
             "leaves that bias out.",
@@ -110,6 +113,8 @@ class Stopping(eqx.Module):
         return jnp.repeat(self.model.start()[:, None], paths, axis=1)
 
     def gap(self, state: State, time: Times) -> PerPath:
+        # Rounding must not carry a time past maturity, where a user's √(T - t) is NaN.
+        time = jnp.where(time > self.option.maturity, self.option.maturity, time)
         return gaps(self.boundary, self.model.prices(state), time, self.option, self.model)
 
     def reward(self, state: State, time: Times) -> PerPath:
@@ -138,7 +143,7 @@ class Stopping(eqx.Module):
         It depends on nothing after `time`, so touching it is a true stopping time.
         """
         motion = self.motion(state, time)
-        if self.flat and is_lognormal(self.option, self.model):
+        if self.shared is not None:
             return self._shared_plane(state, time, length, motion)
         plane = self._plane_at(state, time, length, motion)
         if self.flat:
@@ -148,12 +153,25 @@ class Stopping(eqx.Module):
         shift = jnp.clip(plane.distance, -reach, reach) * plane.conormal
         return self._plane_at(state - shift, time, length, motion, shift)
 
-    def _shared_plane(self, state: State, time: Times, length: Times, motion: Motion) -> Plane:
-        """Where h is linear in the state, one gradient serves every path."""
+    def prepared(self) -> Self:
+        """Where h is linear in the state, works out the one gradient that serves every path.
+
+        Call it outside the loop over steps: inside, XLA would redo its logarithms for each path.
+        """
+        if not (self.flat and is_lognormal(self.option, self.model)):
+            return self
         origin, today = self.start(1), jnp.zeros(())
-        plane = self._plane_at(origin, today, self.option.maturity + 1e-20, motion)
+        life = self.option.maturity + 1e-20
+        plane = self._plane_at(origin, today, life, self.motion(origin, today))
         gradient = jax.grad(lambda x: self.gap(x, today)[0])(origin) / plane.slope
-        drift, moved = (gradient * motion.drift).sum(), (gradient * (state - origin)).sum(axis=0)
+        shared = (plane._replace(motion=None), gradient)
+        return eqx.tree_at(lambda s: s.shared, self, shared, is_leaf=lambda x: x is None)
+
+    def _shared_plane(self, state: State, time: Times, length: Times, motion: Motion) -> Plane:
+        assert self.shared is not None
+        plane, gradient = self.shared[0]._replace(motion=motion), self.shared[1]
+        # A Black-Scholes state is zero today.
+        drift, moved = (gradient * motion.drift).sum(), (gradient * state).sum(axis=0)
         if self.straight:
             return plane._replace(distance=plane.distance + (plane.speed - drift) * time + moved)
         origins = self.start(jnp.size(time))
@@ -177,6 +195,11 @@ class Stopping(eqx.Module):
         return Plane(gap / slope, speed / slope, slope, normal, motion.shock(normal), motion)
 
 
+def can_watch(model: Model) -> bool:
+    """Whether the model is a diffusion whose coefficients `Stopping` can read."""
+    return isinstance(model, Diffusion) or is_constant_black_scholes(model)
+
+
 def require_american(option: Option, model: Model, needed_by: str) -> None:
     """Raises unless the option is American and the model can be watched continuously."""
     require_prices_suffice(Problem.of(option, model))
@@ -186,7 +209,7 @@ def require_american(option: Option, model: Model, needed_by: str) -> None:
             f"{type(option.exercise).__name__}. Make it American, or use boundary_value and its "
             "autodiff gradient."
         )
-    if not (isinstance(model, Diffusion) or is_constant_black_scholes(model)):
+    if not can_watch(model):
         raise ValueError(
             f"{needed_by} watches the boundary continuously, which needs a Diffusion, or "
             "BlackScholes with constant parameters and no cash dividends. For this "

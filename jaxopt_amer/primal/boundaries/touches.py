@@ -67,16 +67,15 @@ def has_time_left(stopping: Stopping, time: PerPath) -> Bool[Array, " paths"]:
     return stopping.option.maturity - time > _SLIVER * stopping.step
 
 
-def touch_fraction(start: Array, end: Array, normal: Array, uniform: Array) -> Array:
+def touch_fractions(start: Array, end: Array, normal: Array) -> tuple[Array, Array, Array]:
     """When a Brownian bridge over unit time first touches zero, given that it does.
 
     The odds τ / (1 - τ) are inverse Gaussian, drawn as the two roots of a quadratic in a squared
-    normal. In this form nothing cancels, and `end` may be zero.
+    normal. Returns both times, and the chance of the first. In this form nothing cancels.
     """
     product, square = start * jnp.abs(end), normal**2
     root = product + (square + jnp.sqrt(square * (square + 4 * product))) / 2
-    earlier = uniform * (root + product) <= root
-    return jnp.where(earlier, start**2 / (start**2 + root), root / (root + end**2))
+    return start**2 / (start**2 + root), root / (root + end**2), root / (root + product)
 
 
 def _noise(key: Stream, stopping: Stopping, walk: _Walk) -> tuple[Normals, Array]:
@@ -140,7 +139,8 @@ def _placed(stopping: Stopping, walk: _Walk, key: Stream) -> Stopped:
     normals, uniform = _noise(key, stopping, walk)
     distance = jnp.maximum(plane.distance, 0)
     across = plane.across(normals) + 1e-9
-    elapsed = length * touch_fraction(distance / root, walk.end / root, across, uniform[0])
+    early, late, chance = touch_fractions(distance / root, walk.end / root, across)
+    elapsed = length * jnp.where(uniform[0] <= chance, early, late)
     touch = walk.state + plane.move(elapsed, -distance) + jnp.sqrt(elapsed) * plane.along(normals)
     return Stopped(
         jnp.where(walk.touched, touch, walk.state),

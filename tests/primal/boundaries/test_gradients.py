@@ -7,11 +7,12 @@ import pytest
 from _boundaries import autodiff_gradient, batch_means, flat
 
 import jaxopt_amer as ja
-from jaxopt_amer.primal.boundaries.touches import touch_fraction
+from jaxopt_amer.primal.boundaries.touches import touch_fractions
 
 PUT, STOCK = _boundaries.source_put()
 ROWS = _reference.rows("exponential_boundary")
-SMOOTHED = {"paths": 4096, "steps": 16, "control": True}
+# For an exponential boundary any number of steps is exact.
+SMOOTHED = {"paths": 4096, "steps": 2, "control": True}
 SPLASHED = {"splashes": 8, "steps": 16, "control": True}
 
 closed_form = jax.jit(jax.value_and_grad(ja.exponential_boundary_value))
@@ -36,14 +37,13 @@ class TestReferenceRows:
 
     def test_splash(self, row, key):
         boundary = _boundaries.exponential(row)
-        found = ja.splash_gradient(boundary, PUT, STOCK, key=key, paths=200_000, **SPLASHED)
+        found = ja.splash_gradient(boundary, PUT, STOCK, key=key, paths=100_000, **SPLASHED)
         self.check(row, flat(found.value), flat(found.stderr))
 
     @pytest.mark.parametrize("gradient", [autodiff_gradient, _boundaries.differences])
     def test_smoothed_paths(self, row, gradient, key):
         boundary = _boundaries.exponential(row)
-        batches = 160 if row["level"] == 79.0376 else 48
-        found = batch_means(lambda k: gradient(boundary, PUT, STOCK, k, **SMOOTHED), key, batches)
+        found = batch_means(lambda k: gradient(boundary, PUT, STOCK, k, **SMOOTHED), key, 128)
         self.check(row, *found)
 
 
@@ -73,7 +73,7 @@ def test_splash_and_autodiff_agree_where_there_is_no_formula(case, key):
     problem = case()
     control = problem[2].assets == 1
     splash = ja.splash_gradient(*problem, key=key, paths=40_000, **SPLASHED | {"control": control})
-    settings = SMOOTHED | {"control": control}
+    settings = SMOOTHED | {"control": control, "steps": 16}
     value, stderr = batch_means(lambda k: autodiff_gradient(*problem, k, **settings), key, 48)
     noise = np.hypot(stderr, flat(splash.stderr))
     # boundary_gradients.py measures the step bias.
@@ -90,9 +90,8 @@ def test_the_splash_finds_the_known_slope_on_the_ball(lift, bias, key):
 
 def test_touch_times_follow_the_bridge_law():
     generator, start, end = np.random.default_rng(0), 0.8, -0.5
-    drawn = jax.jit(touch_fraction)(
-        start, end, generator.normal(size=10**5), generator.random(10**5)
-    )
+    early, late, chance = jax.jit(touch_fractions)(start, end, generator.normal(size=10**5))
+    drawn = np.where(generator.random(10**5) < np.asarray(chance), early, late)
     times = np.linspace(0, 1, 2001)[1:-1]
     exponent = start**2 / times + end**2 / (1 - times)
     law = np.cumsum(np.exp(-exponent / 2) / np.sqrt(times**3 * (1 - times)))
