@@ -99,7 +99,7 @@ def draw(config: Config, rows: list[dict[str, Any]]) -> None:
         time.loglog(own["assets"], own["fit seconds"], "o-")
     error.set(xscale="log", xlabel="assets", ylabel="shortfall, % of the price")
     time.set(xlabel="assets", ylabel="seconds to fit")
-    error.legend()
+    error.legend(loc="upper left")
     figure.savefig(config.output / "boundary_dimensions.png", dpi=90)
     plt.close(figure)
 

@@ -20,7 +20,7 @@ Rows = list[dict[str, Any]]
 
 @dataclasses.dataclass(frozen=True)
 class Config(_harness.BaseConfig):
-    splashes: int = 2**19
+    splashes: int = 2**18
     inverse_distances: tuple[int, ...] = (4, 8, 16, 32, 64)
     inverse_steps: tuple[int, ...] = (8, 16, 32, 64, 128)
     dimensions: tuple[int, ...] = (1, 3)

@@ -57,10 +57,11 @@ def test_on_dates_the_hard_rule_is_the_policy_and_a_narrow_band_is_close(key):
             return problem.level(state) <= 80 * jnp.exp(0.1 * problem.times[date])
 
     hard, narrow, wide = (
-        ja.boundary_value(BOUNDARY, BERMUDAN, STOCK, key=key, band=band).value
+        float(ja.boundary_value(BOUNDARY, BERMUDAN, STOCK, key=key, band=band).value)
         for band in (0, 0.1, 2)
     )
-    assert hard == pytest.approx(ja.lower_bound(Rule(), BERMUDAN, STOCK, key=key).value, rel=1e-10)
+    bound = ja.lower_bound(Rule(), BERMUDAN, STOCK, key=key)
+    assert hard == pytest.approx(float(bound.value), rel=1e-10)
     assert abs(narrow - hard) < 0.005 < 0.03 < abs(wide - hard)
 
 
