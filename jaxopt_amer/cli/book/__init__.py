@@ -1,0 +1,1 @@
+"""The `book` command: a spreadsheet of options in, prices, Greeks and implied vols out."""

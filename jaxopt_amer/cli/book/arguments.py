@@ -1,0 +1,52 @@
+"""The arguments of `book`. This module must load without JAX, so that `--help` is quick."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Literal
+
+import tyro
+from tyro.conf import UseAppendAction, arg
+
+
+@dataclasses.dataclass(frozen=True)
+class BookArguments:
+    """Price a spreadsheet of options, one to a row.
+
+    Each row comes back with its price and Greeks, and with its implied vol if it has a market price
+    or a bid and an ask. Columns are found by their usual names, such as type, S, K, T or expiry, r,
+    q and sigma. The result is a table on a terminal, and CSV anywhere else. The exit status is 1 if
+    some rows could not be priced, and 2 if the file could not be read.
+    """
+
+    file: Annotated[tyro.conf.Positional[Path], arg(metavar="FILE.csv")]
+    """The book, or - for standard input."""
+    output: Annotated[Path | None, arg(metavar="FILE", aliases=["-o"])] = None
+    """Write to this file: JSON if its name ends in .json, or else CSV."""
+    json: bool = False
+    """Write JSON."""
+    spot: Annotated[str | None, arg(metavar="PRICE")] = None
+    """The spot, for rows that have none."""
+    rate: Annotated[str | None, arg(metavar="RATE")] = None
+    """The continuous interest rate, as 0.05 or 5%, for rows that have none."""
+    dividend_yield: Annotated[str | None, arg(metavar="RATE")] = None
+    """The continuous dividend yield, for rows that have none. Zero without such a column."""
+    as_of: Annotated[str | None, arg(metavar="DATE")] = None
+    """The valuation date, for rows that have none. Today without such a column."""
+    type: Annotated[Literal["put", "call"] | None, arg(metavar="{put,call}")] = None
+    """The option type, for rows that have none."""
+    exercise: Literal["american", "european"] = "american"
+    """The exercise style, for rows that have none."""
+    column: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="FIELD=NAME")] = ()
+    """Take a field from the column with this name or number, as in quote=lastPrice. An empty name,
+    as in vol=, ignores the file's column. The fields are type, exercise, symbol, spot, strike,
+    maturity, as_of, rate, dividend_yield, vol, quote, bid and ask."""
+    unit: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="FIELD=UNIT")] = ()
+    """What a column's bare numbers mean, as in vol=percent. For vol, rate and dividend_yield:
+    decimal, percent or bp. For maturity: years, months, weeks or days. For strike: currency or
+    thousandths."""
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, arg(metavar="{dmy,mdy,ymd}")] = None
+    """The order of day, month and year in a date such as 03/04/2027."""
+    decimal: Annotated[Literal["point", "comma"] | None, arg(metavar="{point,comma}")] = None
+    """The decimal mark in a number such as 1,250."""
+    encoding: Annotated[str | None, arg(metavar="NAME")] = None
+    """The file's text encoding, such as cp1251."""

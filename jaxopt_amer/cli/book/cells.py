@@ -1,0 +1,137 @@
+"""Reads one cell as a number, a length of time, a kind of option or a contract symbol."""
+
+import datetime
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+YEARS = {"years": 1.0, "months": 12.0, "weeks": 365 / 7, "days": 365.0}
+"""How many of each make a year."""
+
+_BLANKS = {
+    "",
+    "-",
+    "--",
+    "—",
+    ".",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "\\n",
+}
+_DASHES = str.maketrans("−–‐‑’", "----'")
+CURRENCY = (
+    r"(?:[a-z]{0,2}\$|[€£¥₹₩₽₪₺฿]|usd|eur|gbp|jpy|chf|cad|aud|nzd|hkd|sgd|cny|inr|krw|brl|mxn|zar"
+    r"|sek|nok|dkk|pln|czk|kr\.?|zł|kč|fr\.?|rs\.?)"
+)
+_DRESSED = re.compile(
+    rf"(?P<sign>[-+]?) ?(?P<before>{CURRENCY}|%)? ?(?P<inner>-?)"
+    rf"(?P<digits>[\d.,](?:[\d.,' ]*[\d.,])?)(?P<power>e[-+]?\d+)?"
+    rf" ?(?P<after>{CURRENCY}|%|bps?)?(?P<trailing>-?)"
+)
+_DIGITS = {
+    mark: re.compile(
+        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other}' ])(?:\d{{2,3}}(?P=gap))*\d{{3}})"
+        rf"(?:[{own}](?P<fraction>\d*))?"
+    )
+    for mark, own, other in [("point", ".", ","), ("comma", ",", ".")]
+}
+_TENOR = re.compile(r"(.*\d) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
+_SYMBOL = re.compile(r"(?:o:|[.-])?[a-z0-9.^/_-]{1,8}? *(\d\d)(\d\d)(\d\d)([cp])(\d{8})")
+
+_TYPES = dict.fromkeys(["p", "put", "puts", "pe"], "put")
+_TYPES |= dict.fromkeys(["c", "call", "calls", "ce"], "call")
+_STYLES = dict.fromkeys(["a", "am", "amer", "american"], "american")
+_STYLES |= dict.fromkeys(["e", "eu", "eur", "euro", "european", "ce", "pe"], "european")
+
+
+class Number(NamedTuple):
+    value: float
+    sign: str = ""
+    """"%" if the cell had a percent sign, which `value` allows for; "$" for any currency."""
+
+
+class Symbol(NamedTuple):
+    type: str
+    expiry: datetime.date
+    strike: float
+
+
+def tidy(cell: str) -> str:
+    """Lower case, with plain spaces and dashes, and without a spreadsheet's guards for text."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_DASHES)
+        cell = "".join(c for c in cell if unicodedata.category(c) != "Cf")
+    cell = " ".join(cell.lower().split())
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.strip("'")
+
+
+def is_blank(cell: str) -> bool:
+    return tidy(cell) in _BLANKS
+
+
+def read_number(cell: str, decimal: str) -> Number | None:
+    """A number such as 25%, $1,250.00 or (0.5), whose decimal mark is "point" or "comma"."""
+    text = tidy(cell)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    parts = _DRESSED.fullmatch(text)
+    digits = parts and _DIGITS[decimal].fullmatch(parts["digits"])
+    if not parts or not digits or not (digits["whole"] or digits["fraction"]):
+        return None
+    signs = parts["sign"] + parts["inner"] + parts["trailing"]
+    if len(signs) > 1 or (parts["before"] and parts["after"]):
+        return None
+    whole = digits["whole"].replace(digits["gap"] or " ", "")
+    value = float(f"{signs}{whole}.{digits['fraction'] or 0}{parts['power'] or ''}")
+    unit = parts["before"] or parts["after"]
+    if unit in ("%", "bp", "bps"):
+        return Number(value / (100 if unit == "%" else 10_000), "%")
+    return Number(value, "$" if unit else "")
+
+
+def is_number(cell: str) -> bool:
+    return bool(read_number(cell, "point") or read_number(cell, "comma"))
+
+
+def read_tenor(cell: str, decimal: str) -> float | None:
+    """The years in a cell such as 3M or 45 days."""
+    parts = _TENOR.fullmatch(tidy(cell))
+    number = parts and read_number(parts[1], decimal)
+    if not parts or not number or number.sign:
+        return None
+    return next(number.value / count for unit, count in YEARS.items() if unit[0] == parts[2][0])
+
+
+@functools.lru_cache(maxsize=256)
+def read_kind(cell: str) -> tuple[str | None, str | None]:
+    """The type and the exercise style in a cell such as P, European or American put."""
+    words = set(re.split(r"[ _().-]+", tidy(cell))) - {"", "option", "style", "vanilla"}
+    types = {_TYPES[word] for word in words if word in _TYPES}
+    styles = {_STYLES[word] for word in words if word in _STYLES}
+    if words - _TYPES.keys() - _STYLES.keys() or len(types) > 1 or len(styles) > 1:
+        return None, None
+    return next(iter(types), None), next(iter(styles), None)
+
+
+def read_symbol(cell: str) -> Symbol | None:
+    """A listed option's OCC symbol, such as AAPL270115C00150000."""
+    if not (parts := _SYMBOL.fullmatch(tidy(cell))):
+        return None
+    try:
+        expiry = datetime.date(2000 + int(parts[1]), int(parts[2]), int(parts[3]))
+    except ValueError:
+        return None
+    return Symbol(_TYPES[parts[4]], expiry, int(parts[5]) / 1000)
+
+
+def quoted(cell: str) -> str:
+    """A cell as a message shows it."""
+    cell = cell.strip()
+    return repr(cell if len(cell) <= 40 else cell[:37] + "...")

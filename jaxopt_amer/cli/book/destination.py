@@ -1,0 +1,92 @@
+"""Opens the output: a file that is written whole or not at all, or standard output."""
+
+import atexit
+import contextlib
+import functools
+import io
+import os
+import secrets
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TextIO
+
+_NOT_WRITTEN = {".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip"}
+
+
+def check_destination(output: Path | None, book: Path) -> None:
+    """Refuses, before any work, an output that is the input or cannot be written."""
+    read, written = _status(sys.stdin if str(book) == "-" else book), _status(output or sys.stdout)
+    if read and written and stat.S_ISREG(read.st_mode) and os.path.samestat(read, written):
+        raise ValueError("The output would overwrite the input. Give --output another file.")
+    if output is None:
+        return
+    if output.suffix.lower() in _NOT_WRITTEN:
+        raise ValueError(f"--output writes .csv or .json, but got {output}.")
+    if output.is_dir():
+        raise ValueError(f"--output {output} is a folder. Name a file.")
+    if not output.parent.is_dir():
+        raise ValueError(f"--output {output} is in a folder that does not exist.")
+    if not os.access(output if written else output.parent, os.W_OK):
+        raise ValueError(f"--output {output} cannot be written: permission is denied.")
+
+
+@contextlib.contextmanager
+def open_destination(output: Path | None) -> Iterator[TextIO]:
+    if output is None:
+        opened = _terminal() if sys.stdout.isatty() else _pipe()
+    elif output.exists() and not output.is_file():
+        # A device or a named pipe must not be replaced.
+        opened = output.open("w", encoding="utf-8", newline="")
+    else:
+        opened = _whole_file(output.resolve())
+    with opened as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def _whole_file(path: Path) -> Iterator[TextIO]:
+    draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
+    # An interrupt runs exit functions, but no `finally`.
+    discard = atexit.register(functools.partial(draft.unlink, missing_ok=True))
+    try:
+        with draft.open("x", encoding="utf-8", newline="") as stream:
+            if path.exists():
+                shutil.copymode(path, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        discard()
+        atexit.unregister(discard)
+
+
+@contextlib.contextmanager
+def _pipe() -> Iterator[TextIO]:
+    stream = sys.stdout
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(encoding="utf-8", newline="")
+    yield stream
+    stream.flush()
+
+
+@contextlib.contextmanager
+def _terminal() -> Iterator[TextIO]:
+    """Holds the text back until the progress bar has left the screen."""
+    encoding = sys.stdout.encoding or "utf-8"
+    with tempfile.TemporaryFile("w+", encoding=encoding, errors="replace") as held:
+        yield held
+        held.seek(0)
+        shutil.copyfileobj(held, sys.stdout)
+        sys.stdout.flush()
+
+
+def _status(file: Path | TextIO) -> os.stat_result | None:
+    try:
+        return os.stat(file if isinstance(file, Path) else file.fileno())
+    except (OSError, ValueError):
+        return None
