@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
-from jaxopt_amer.contracts.exercise import American
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.display import progress_reporter
 from jaxopt_amer.dual.value_martingale import ValueMartingale
@@ -116,8 +115,8 @@ def bracket(
         progress: `True` for a bar on standard error, or a function of (stage, done, total).
     """
     tolerance = _checked_tolerance(tolerance)
-    steps = problem_for(option, model, dates, policy=primal, martingale=dual).steps
-    dates = steps if isinstance(option.exercise, American) else None
+    grid = problem_for(option, model, dates, policy=primal, martingale=dual)
+    steps, dates = grid.steps, grid.dates
     budget = max(_BUDGET_IN_STEPS // steps, _FEWEST_PATHS) if max_paths is None else max_paths
     budget = checked_paths("max_paths", budget)
     paths = None if paths is None else checked_paths("paths", paths)

@@ -79,7 +79,7 @@ class Network(eqx.Module):
         steps: Array,
     ) -> "Network":
         """The weighted least-squares fit to new data, started from this network's layers."""
-        weights = weights / weights.sum()
+        weights = weights / jnp.maximum(weights.sum(), 1e-30)
         knee = _KNEE * jnp.exp(jnp.log(jnp.abs(features) + 1e-20) @ weights)
         rows = _rows(features, knee)
         centre, gain = standardisation(jnp.vstack([rows, targets]), weights)

@@ -40,7 +40,7 @@ class ValuePolicy(Policy):
     def continuation(self, problem: Problem, date: Any, state: State) -> PerPath:
         """The value of not exercising at `date`, in today's money."""
         network = jax.tree.map(lambda leaf: leaf[date], self.networks)
-        return network(single_precision(problem.features(date, state)))
+        return network(single_precision(problem.features(date, state))) * problem.alive(state)
 
     def value(self, problem: Problem, date: Any, state: State) -> PerPath:
         """The better of exercising and continuing, in today's money."""
@@ -136,7 +136,7 @@ def _fit_date(
     network = successor.refitted(
         problem.features(date, state),
         targets,
-        _weights(problem.payoff(problem.steps, state), targets),
+        _weights(problem.payoff(problem.steps, state), targets) * problem.alive(state),
         method.steps * jnp.where(done == 0, _COLD_START, 1),
     )
     networks = jax.tree.map(lambda old, new: old.at[date].set(new), policy.networks, network)

@@ -23,15 +23,50 @@ class European(Exercise):
         self.maturity = real("maturity", maturity, NON_NEGATIVE)
 
 
-class American(Exercise):
-    """Exercise at any time up to `maturity`."""
+class _Early(Exercise):
+    """A schedule with several exercise times, the first of which may be later than today."""
 
-    def __init__(self, *, maturity: Numbers) -> None:
+    start: Float[Array, ""] | None
+    _wait: float = eqx.field(static=True, repr=False)
+
+    def dates_before_start(self, steps: int) -> int:
+        """How many steps lead up to the first exercise time, about as long as the `steps` after."""
+        return min(max(1, round(self._wait * steps)), 10 * max(steps, 1))
+
+    def _set_window(self, maturity: Numbers, start: Numbers | None) -> None:
         self.maturity = real("maturity", maturity, NON_NEGATIVE)
+        self.start = None if start is None else real("start", start, NON_NEGATIVE)
+        # The wait, as a multiple of the window, sets shapes. So a traced one can only be guessed.
+        self._wait = 0.0 if start is None else 1.0
+        if self.start is None:
+            return
+        if is_traced((maturity, start)):
+            self.start = jnp.where(self.start < self.maturity, self.start, jnp.nan)
+            return
+        first, last = float(np.asarray(start)), float(np.asarray(maturity))
+        if first == 0:
+            self.start, self._wait = None, 0.0
+        elif first < last:
+            self._wait = round(first / (last - first), 4)
+        else:
+            raise ValueError(
+                f"start = {first:g} must come before maturity = {last:g}. "
+                "For exercise at maturity alone, use a European schedule."
+            )
 
 
-class Bermudan(Exercise):
-    """Exercise at 0, T/n, ..., T for `maturity=T, dates=n`, or at just the listed `times`."""
+class American(_Early):
+    """Exercise at any time from `start`, by default today, up to `maturity`."""
+
+    def __init__(self, *, maturity: Numbers, start: Numbers | None = None) -> None:
+        self._set_window(maturity, start)
+
+
+class Bermudan(_Early):
+    """Exercise at 0, T/n, ..., T for `maturity=T, dates=n`, or at just the listed `times`.
+
+    With `start`, the n even steps run from then, in place of today.
+    """
 
     times: Float[Array, " dates"] | None
     dates: int | None = eqx.field(static=True)
@@ -43,30 +78,35 @@ class Bermudan(Exercise):
         maturity: Numbers | None = None,
         dates: int | None = None,
         times: Numbers | None = None,
+        start: Numbers | None = None,
     ) -> None:
         if times is None and maturity is not None and dates is not None:
-            self.maturity = real("maturity", maturity, NON_NEGATIVE)
+            self._set_window(maturity, start)
             self.dates = count("dates", dates, most=MOST_DATES)
             self.times = None
-            self.starts_today = True
-        elif times is not None and maturity is None and dates is None:
+            self.starts_today = self.start is None
+        elif times is not None and maturity is None and dates is None and start is None:
             self.times = increasing("times", times)
             count("The number of times", len(self.times), most=MOST_DATES)
             self.maturity = self.times[-1]
-            self.dates = None
+            self.dates, self.start, self._wait = None, None, 0.0
             # Traced times are reached by a first step, which may have no length.
             known = not is_traced(times) and len(self.times) > 1
             self.starts_today = known and bool(np.asarray(times)[0] == 0)
         else:
-            raise ValueError("A Bermudan schedule takes either maturity and dates, or times alone.")
+            raise ValueError(
+                "A Bermudan schedule takes either maturity and dates, with or without start, or "
+                "times alone."
+            )
 
     def exercise_times(self) -> Float[Array, " dates"]:
         """Every time at which exercise is allowed."""
         if self.times is None:
             assert self.dates is not None
-            return even_times(self.maturity, self.dates)
+            return even_times(self.maturity, self.dates, self.start)
         return self.times.at[-1].set(self.maturity)
 
 
-def even_times(maturity: Float[Array, ""], steps: int) -> Float[Array, " dates"]:
-    return maturity * np.linspace(0, 1, steps + 1, dtype=jnp.result_type(maturity))
+def even_times(end: Array, steps: int, start: Array | None = None) -> Float[Array, " dates"]:
+    shares = np.linspace(0, 1, steps + 1, dtype=jnp.result_type(end))
+    return end * shares if start is None else end * shares + start * (1 - shares)

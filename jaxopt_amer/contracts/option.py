@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.exercise import Exercise
-from jaxopt_amer.contracts.payoffs import Payoff, UserPayoff, as_statistic
+from jaxopt_amer.contracts.payoffs import Payoff, as_payoff
 
 
 class Option(eqx.Module):
@@ -19,8 +19,7 @@ class Option(eqx.Module):
     exercise: Exercise
 
     def __init__(self, payoff: Callable[[Array], Array], exercise: Exercise) -> None:
-        is_payoff = isinstance(payoff, Payoff)
-        self.payoff = payoff if is_payoff else UserPayoff(as_statistic("payoff", payoff))
+        self.payoff = as_payoff(payoff)
         if not isinstance(exercise, Exercise):
             raise ValueError(
                 "exercise must be a European, Bermudan or American schedule, such as "

@@ -4,7 +4,8 @@ Prices have the assets on their first axis. Any further axes, such as paths, are
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,28 +15,93 @@ from jaxtyping import Array, Float
 from jaxopt_amer.inputs import Numbers, real
 
 Prices = Float[Array, "assets *paths"]
+Memory = Float[Array, "size *paths"]
 PerPath = Float[Array, "*paths"]
 
-# Beyond these, a further price adds little to the value of a maximum or a minimum.
+# Further prices matter to a maximum or a minimum only as a crowd.
 _LEADERS = 5
 
 
-class Statistic(eqx.Module):
-    """A function of the prices, with the features that help to predict it."""
+class Outlook(NamedTuple):
+    """The mean and the standard deviation of each log price at some later date."""
+
+    centre: Float[Array, "assets paths"]
+    spread: Float[Array, "assets #paths"]
+
+
+Outlooks = Sequence[Outlook]
+
+
+class Underlying(eqx.Module):
+    """What an option is written on, with the features that help to predict it."""
+
+    remembers: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def __call__(self, prices: Prices) -> PerPath: ...
+    def level(self, prices: Prices, memory: Memory) -> PerPath:
+        """The number that is compared with the strike."""
 
-    def features(self, prices: Prices) -> list[PerPath]:
-        """Summaries of the prices, beyond the statistic itself, on which its future depends."""
+    def start(self, prices: Prices) -> Memory:
+        return prices[:0]
+
+    def update(self, memory: Memory, prices: Prices, time: Array) -> Memory:
+        """The memory after seeing the prices on one of the option's dates."""
+        return memory
+
+    def accrue(
+        self, memory: Memory, before: Prices, after: Prices, start: Array, end: Array
+    ) -> Memory:
+        """The memory after one of the model's steps, of which there may be several to a date."""
+        return memory
+
+    def alive(self, memory: Memory) -> PerPath | float:
+        """0 where the option has ceased to exist, and otherwise 1."""
+        return 1.0
+
+    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
+        """Summaries of the state, beyond the level itself, on which its future depends."""
         return []
 
     def needs_prices(self, exchangeable: bool) -> bool:
         """Whether a fit should see each price too. Exchangeable assets differ only in price."""
-        return not exchangeable
+        return True
 
     def check_assets(self, assets: int) -> None:
-        """Raises if the statistic is not defined for this many assets."""
+        """Raises if the level is not defined for this many assets."""
+
+    @property
+    def fewest_steps(self) -> int:
+        """The fewest steps over the option's life that `accrue` needs to be accurate."""
+        return 1
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the level is known never to jump as the prices move."""
+        return False
+
+
+class Statistic(Underlying):
+    """A function of the present prices alone."""
+
+    @abc.abstractmethod
+    def __call__(self, prices: Prices) -> PerPath: ...
+
+    def level(self, prices: Prices, memory: Memory) -> PerPath:
+        return self(prices)
+
+    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
+        """The predictors of a statistic, which has no memory."""
+        return []
+
+    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
+        return self.features(prices, outlooks)
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return not exchangeable
+
+    @property
+    def continuous(self) -> bool:
+        return True
 
 
 class OnlyAsset(Statistic):
@@ -61,8 +127,8 @@ class Maximum(Statistic):
     def __call__(self, prices: Prices) -> PerPath:
         return prices.max(axis=0)
 
-    def features(self, prices: Prices) -> list[PerPath]:
-        return leading(prices, _LEADERS)[1:]
+    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
+        return leading(prices, _LEADERS)[1:] + _contenders(outlooks, 1)
 
 
 class Minimum(Statistic):
@@ -71,8 +137,8 @@ class Minimum(Statistic):
     def __call__(self, prices: Prices) -> PerPath:
         return prices.min(axis=0)
 
-    def features(self, prices: Prices) -> list[PerPath]:
-        return [-price for price in leading(-prices, _LEADERS)[1:]]
+    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
+        return [-price for price in leading(-prices, _LEADERS)[1:]] + _contenders(outlooks, -1)
 
 
 class _Weighted(Statistic):
@@ -100,9 +166,14 @@ class Mean(_Weighted):
     def __call__(self, prices: Prices) -> PerPath:
         return self._weighted(prices).sum(axis=0)
 
-    def features(self, prices: Prices) -> list[PerPath]:
-        # A basket dominated by a few holdings is more volatile.
-        return [] if len(prices) == 1 else [jnp.linalg.norm(self._weighted(prices), axis=0)]
+    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
+        if not outlooks:
+            # A basket dominated by a few holdings is more volatile.
+            return [] if len(prices) == 1 else [jnp.linalg.norm(self._weighted(prices), axis=0)]
+        centre, spread = outlooks[-1]
+        forwards = self._weighted(jnp.exp(centre + spread**2 / 2))
+        risks = forwards * spread
+        return [forwards.sum(axis=0), risks.sum(axis=0), jnp.linalg.norm(risks, axis=0)]
 
     def needs_prices(self, exchangeable: bool) -> bool:
         return not exchangeable or self.weights is not None
@@ -124,7 +195,7 @@ class Spread(Statistic):
     def __call__(self, prices: Prices) -> PerPath:
         return prices[0] - prices[1]
 
-    def features(self, prices: Prices) -> list[PerPath]:
+    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
         return [prices[0] + prices[1]]
 
     def needs_prices(self, exchangeable: bool) -> bool:
@@ -145,7 +216,7 @@ class UserStatistic(Statistic):
         values = jax.vmap(self.function, in_axes=1)(flat)
         return values.reshape(prices.shape[1:]).astype(prices.dtype)
 
-    def features(self, prices: Prices) -> list[PerPath]:
+    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
         # Nothing is known of the function, so offer the usual suspects.
         if len(prices) <= 2:
             return []
@@ -162,6 +233,10 @@ class UserStatistic(Statistic):
                 f"but it returned shape {result.shape}."
             )
 
+    @property
+    def continuous(self) -> bool:
+        return False
+
 
 def leading(values: Prices, most: int) -> list[PerPath]:
     """The largest values in falling order. Ties count once, and the last is repeated to fill.
@@ -173,3 +248,18 @@ def leading(values: Prices, most: int) -> list[PerPath]:
         following = jnp.where(values < leaders[-1], values, -jnp.inf).max(axis=0)
         leaders.append(jnp.where(following == -jnp.inf, leaders[-1], following))
     return leaders
+
+
+def _contenders(outlooks: Outlooks, sign: int) -> list[PerPath]:
+    """For each outlook, how far the best-placed asset may get, and what the crowd may add.
+
+    Each asset enters with its own vol and yield, at a cost linear in their number.
+    """
+    features = []
+    for centre, spread in outlooks:
+        reach = (sign * centre + spread).max(axis=0)
+        z = (sign * centre - reach) / (spread + 1e-6)
+        # Within a factor, this is E[max(z + normal, 0)] for z between -4 and 0.
+        crowd = (spread * jnp.exp(z * (1.2 - 0.36 * z))).sum(axis=0)
+        features += [jnp.exp(sign * reach), crowd]
+    return features

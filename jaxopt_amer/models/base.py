@@ -1,14 +1,30 @@
 """What the simulator asks of a model."""
 
 import abc
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopt_amer.contracts.statistics import Outlook
+
 State = Float[Array, "state paths"]
 Time = Float[Array, ""]
+
+
+# From these sizes on, a percentage is the likelier reading.
+SUSPECT_VOL = 4.0
+SUSPECT_RATE = 1.0
+
+
+class Shifts(NamedTuple):
+    """Amounts added to a model's inputs. Sensitivities are derivatives in these, at zero."""
+
+    spot: Array
+    vol: Array
+    rate: Array
+    correlation: Array
 
 
 class Model(eqx.Module):
@@ -59,6 +75,29 @@ class Model(eqx.Module):
         """Whether the assets are known to differ in nothing but their prices."""
         return False
 
+    @property
+    def fewest_steps(self) -> int:
+        """The fewest steps over an option's life that `step` needs to be accurate."""
+        return 1
+
+    def outlook(self, state: State, start: Time, end: Time) -> Outlook | None:
+        """Roughly where each log price will be at `end`, if that is cheap to say."""
+        return None
+
+    def shifts(self) -> Shifts:
+        """Zero shifts, in the shapes that `shifted` takes."""
+        raise ValueError(
+            f"A {type(self).__name__} model names no spot, vol, rate and correlation to move. "
+            "Use jax.grad of lower_bound for derivatives in its own parameters."
+        )
+
+    def shifted(self, shifts: Shifts) -> Self:
+        raise NotImplementedError("A model that defines shifts must define shifted.")
+
+    def on_edge(self) -> Array:
+        """Whether the correlation is singular, so that it cannot move both ways."""
+        return jnp.asarray(False)
+
     def breaks(self) -> Float[Array, " breaks"]:
         """Times that no step may straddle, such as dividend dates."""
         return jnp.zeros(0)
@@ -66,3 +105,8 @@ class Model(eqx.Module):
     def prepared(self) -> Self:
         """The same model with any costly constants worked out, ahead of many steps."""
         return self
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root that is zero, with zero slope, at and below zero."""
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))

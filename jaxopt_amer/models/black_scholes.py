@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxopt_amer.contracts.statistics import Outlook
 from jaxopt_amer.inputs import (
     FINITE,
     NON_NEGATIVE,
@@ -18,21 +19,26 @@ from jaxopt_amer.inputs import (
     real,
     warn_if_percentage,
 )
-from jaxopt_amer.models.base import Model, State, Time
-from jaxopt_amer.models.correlation import checked_correlation, correlate, correlation_root
+from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time, safe_sqrt
+from jaxopt_amer.models.correlation import (
+    checked_correlation,
+    correlate,
+    correlation_root,
+    is_singular,
+)
 from jaxopt_amer.models.schedules import (
     CashDividends,
     Parameter,
     PiecewiseConstant,
     asset_shape,
     integral,
+    raised,
     value_at,
 )
 
 MOST_ASSETS = 10_000
-# From these sizes on, a percentage is the likelier reading.
-SUSPECT_VOL = 4.0
-SUSPECT_RATE = 1.0
+# A dividend this close to a date falls on that date, whichever way the two were rounded.
+_SAME_DAY = 1e-6
 
 
 class BlackScholes(Model):
@@ -122,16 +128,43 @@ class BlackScholes(Model):
     ) -> State:
         root = self.prepared()._root
         shocks = normals if root is None else correlate(root, normals)
-        carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
-        vol, length = value_at(self.vol, start), end - start
-        # The square root's infinite slope at zero would spoil gradients in time.
-        root_length = jnp.where(length > 0, jnp.sqrt(jnp.where(length > 0, length, 1)), 0)
-        state = state + _column(carry - vol**2 * length / 2) + _column(vol * root_length) * shocks
+        spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
+        state = state + self._drift(start, end) + spread * shocks
         return state if self.dividends is None else self._after_dividends(state, start, end)
+
+    def outlook(self, state: State, start: Time, end: Time) -> Outlook:
+        centre = state + (jnp.log(_column(self.spot)) + self._drift(start, end))
+        return Outlook(centre, _column(safe_sqrt(integral(self.vol, start, end, power=2))))
+
+    def shifts(self) -> Shifts:
+        each = jnp.zeros(() if self.assets == 1 and self.spot.ndim == 0 else self.assets)
+        return Shifts(each, each, jnp.zeros(()), jnp.zeros_like(self.correlation))
+
+    def shifted(self, shifts: Shifts) -> Self:
+        """A schedule moves in parallel."""
+        pairs = shifts.correlation
+        if pairs.ndim == 2:
+            pairs = (pairs + pairs.T) * (1 - jnp.eye(self.assets))
+        moved = (
+            self.spot + shifts.spot,
+            raised(self.vol, shifts.vol),
+            raised(self.rate, shifts.rate),
+            self.correlation + pairs,
+        )
+        return eqx.tree_at(lambda m: (m.spot, m.vol, m.rate, m.correlation), self, moved)
+
+    def on_edge(self) -> Array:
+        return is_singular(self.correlation, self.assets)
+
+    def _drift(self, start: Time, end: Time) -> Float[Array, "#assets 1"]:
+        """The mean change in each log price, cash dividends aside."""
+        carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
+        return _column(carry - integral(self.vol, start, end, power=2) / 2)
 
     def _after_dividends(self, state: State, start: Time, end: Time) -> State:
         assert self.dividends is not None
-        due = (start < self.dividends.times) & (self.dividends.times <= end)
+        times = self.dividends.times * (1 - _SAME_DAY)
+        due = (start < times) & (times <= end)
         paid = _column(due.astype(state.dtype) @ self.dividends.amounts / self.spot)
         # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
         return jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15))

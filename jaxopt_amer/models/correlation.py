@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.inputs import CORRELATION, Numbers, is_traced, real
+from jaxopt_amer.models.base import safe_sqrt
 
 Matrix = Float[Array, "assets assets"]
 
@@ -39,20 +40,21 @@ def correlation_root(correlation: Array, assets: int) -> Array:
     """The root as a matrix or, for one number, as (a, b) in a·I + b·11ᵀ, which applies in O(d)."""
     if correlation.ndim == 2:
         return _matrix_root(correlation)
-    own = _root(1 - correlation)
-    return jnp.stack([own, (_root(1 + (assets - 1) * correlation) - own) / assets])
+    own = safe_sqrt(1 - correlation)
+    return jnp.stack([own, (safe_sqrt(1 + (assets - 1) * correlation) - own) / assets])
 
 
-def _root(value: Array) -> Array:
-    """A square root that is zero, with zero slope, at and below zero."""
-    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
+def is_singular(correlation: Array, assets: int) -> Array:
+    if correlation.ndim == 2:
+        return jnp.linalg.eigvalsh(jax.lax.stop_gradient(correlation))[0] < _SLACK * assets
+    return (assets > 1) & (jnp.minimum(1 - correlation, 1 + (assets - 1) * correlation) < _SLACK)
 
 
 def _spectrum(matrix: Matrix) -> tuple[Float[Array, " assets"], Matrix]:
     values, vectors = jnp.linalg.eigh(matrix)
     # The root would magnify the rounding noise in a zero eigenvalue.
     noise = 4 * jnp.finfo(values.dtype).eps * values[-1]
-    return _root(jnp.where(values < noise, 0, values)), vectors
+    return safe_sqrt(jnp.where(values < noise, 0, values)), vectors
 
 
 @jax.custom_jvp

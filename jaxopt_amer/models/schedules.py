@@ -64,6 +64,15 @@ def value_at(parameter: Parameter, time: Array) -> Array:
     return parameter.values[jnp.sum(parameter.times <= time)]
 
 
+def raised(parameter: Parameter, amount: Array) -> Parameter:
+    """The parameter plus an amount, which may differ by asset, at all times."""
+    if not isinstance(parameter, PiecewiseConstant):
+        return parameter + amount
+    values = parameter.values
+    values = values[:, None] if values.ndim <= amount.ndim else values
+    return eqx.tree_at(lambda schedule: schedule.values, parameter, values + amount)
+
+
 def asset_shape(parameter: Parameter) -> tuple[int, ...]:
     """() where all assets share the parameter, or else (assets,)."""
     is_schedule = isinstance(parameter, PiecewiseConstant)

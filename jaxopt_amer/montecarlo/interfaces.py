@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxopt_amer.contracts.exercise import American
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.inputs import is_traced
 from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.montecarlo.grid import takes_dates
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 
@@ -48,10 +48,12 @@ class Domain(eqx.Module):
     assets: int = eqx.field(static=True)
     features: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True, default=1)
+    dates: int | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(problem: Problem, substeps: int = 1) -> "Domain":
-        return Domain(problem.times, problem.model.assets, _feature_count(problem), substeps)
+        features = _feature_count(problem)
+        return Domain(problem.times, problem.model.assets, features, substeps, problem.dates)
 
     def check(self, problem: Problem, name: str) -> None:
         """Raises unless `problem` has the same dates, assets and features."""
@@ -73,8 +75,9 @@ def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) 
     domains: dict[str, Domain] = {
         name: item.domain for name, item in fitted.items() if getattr(item, "domain", None)
     }
-    if dates is None and domains and isinstance(getattr(option, "exercise", None), American):
-        dates = len(next(iter(domains.values())).times) - 1
+    if dates is None and domains and isinstance(option, Option) and takes_dates(option):
+        first = next(iter(domains.values()))
+        dates = first.dates or len(first.times) - 1
     substeps = max((domain.substeps for domain in domains.values()), default=1)
     problem = Problem.of(option, model, dates=dates, substeps=substeps)
     for name, domain in domains.items():

@@ -5,17 +5,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.contracts.exercise import MOST_DATES, American, Bermudan, even_times
+from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.statistics import Memory, Outlook, Prices, Underlying
 from jaxopt_amer.inputs import count, is_traced
 from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.montecarlo.grid import checked_dates, model_steps, option_dates
 
-AMERICAN_DATES = 50
 # A fit that needs each price gets them up to this many assets; its cost grows as their square.
-_MOST_RAW_PRICES = 24
+_MOST_RAW_PRICES = 12
+# Up to this many exchangeable assets, a statistic's own features say all there is to say.
+_FEW_ASSETS = 5
 
 PerPath = Float[Array, " paths"]
 
@@ -24,7 +26,8 @@ class Problem(eqx.Module):
     """A discrete optimal stopping problem.
 
     Date 0 is today and date `steps` is maturity. Step k leads from date k to date k + 1, through
-    the model's steps in `knots[k]`. A date index may be traced. Paths lie along the last axis.
+    the model's steps in `knots[k]`. A date index may be traced. A state is the model's state
+    followed by the payoff's memory, with the paths along its last axis.
     """
 
     option: Option
@@ -33,6 +36,9 @@ class Problem(eqx.Module):
     knots: Float[Array, "steps substeps+1"]
     discounts: Float[Array, " dates"]
     first_exercise: int = eqx.field(static=True)
+    model_size: int = eqx.field(static=True)
+    dates: int | None = eqx.field(static=True)
+    """The `dates=` that the grid was made with, where the option does not fix it."""
 
     @staticmethod
     def of(
@@ -40,15 +46,13 @@ class Problem(eqx.Module):
     ) -> "Problem":
         """`dates` is the grid of an American option; `substeps` divides each step evenly."""
         _check_pair(option, model)
-        if isinstance(option.exercise, American):
-            dates = AMERICAN_DATES if dates is None else count("dates", dates, most=MOST_DATES)
-        elif dates is not None:
-            raise ValueError(
-                f"dates = {dates!r} sets the grid of an American option, but this one is "
-                f"{type(option.exercise).__name__} and has its own dates. Leave it out."
-            )
         substeps = count("substeps", substeps, most=MOST_DATES)
-        return _build(option, model, dates, substeps, _most_breaks(option, model, dates))
+        return _build(option, model, checked_dates(option, dates), substeps)
+
+    def under(self, model: Model) -> "Problem":
+        """The same grid, with a model whose numbers have moved."""
+        moved = (model.prepared(), jax.vmap(model.discount)(self.times))
+        return eqx.tree_at(lambda problem: (problem.model, problem.discounts), self, moved)
 
     @property
     def steps(self) -> int:
@@ -65,52 +69,76 @@ class Problem(eqx.Module):
 
     @property
     def state_size(self) -> int:
+        if not self._on.remembers:
+            return self.model_size
         return eqx.filter_eval_shape(Problem.start, self, 1).shape[0]
 
     @property
     def caveats(self) -> tuple[str, ...]:
         """What a bound on this problem leaves out of the option's true price."""
-        found = []
+        found, on = [], self._on
+        steps = self.steps * (self.substeps - eqx.filter_eval_shape(self.model.breaks).size)
         if isinstance(self.option.exercise, American):
             found.append(
-                f"The American option was put on a grid of {self.steps} dates. The upper bound "
+                f"The American option was put on a grid of {self.dates} dates. The upper bound "
                 "holds for that grid only; exercise at any time is worth a little more."
             )
         if not self.model.exact:
             found.append(
-                f"The model was stepped approximately, in {self.steps * self.substeps} steps. "
+                f"The model was stepped approximately, in {steps} steps. "
                 "The standard errors and the interval leave that bias out."
+            )
+        if on.fewest_steps > 1:
+            found.append(f"The running average was taken over {steps} steps, not continuously.")
+        if on.remembers and type(on).update is not Underlying.update:
+            found.append(
+                f"The path was watched today and on {self.steps} dates. Both bounds are for that "
+                "contract, not for one that is watched continuously."
             )
         return tuple(found)
 
     def start(self, paths: int) -> State:
         """Today's state, repeated for each path."""
-        state = jnp.asarray(self.model.start(), self.times.dtype)
-        return jnp.broadcast_to(state[:, None], (len(state), paths))
+        state = jnp.asarray(self.model.start(), self.times.dtype)[:, None]
+        if self._on.remembers:
+            state = jnp.vstack([state, self._on.start(self.prices(state))], dtype=state.dtype)
+        return jnp.broadcast_to(state, (len(state), paths))
 
     def advance(self, date: Any, state: State, normals: Float[Array, "factors paths"]) -> State:
         """The state at the date after `date`."""
+        knots, dtype = self.knots[date], state.dtype
 
-        def substep(state: State, inputs: tuple[Array, Array, Array]) -> tuple[State, None]:
-            return self.model.step(state, *inputs).astype(state.dtype), None
+        def substep(parts: tuple[State, Memory], inputs: Any) -> tuple[tuple[State, Memory], None]:
+            (market, memory), (normals, start, end) = parts, inputs
+            moved = self.model.step(market, normals, start, end).astype(dtype)
+            prices = (self.model.prices(market), self.model.prices(moved))
+            return (moved, self._on.accrue(memory, *prices, start, end).astype(dtype)), None
 
-        knots = self.knots[date]
-        normals = normals.astype(state.dtype)
+        parts = (state[: self.model_size], state[self.model_size :])
         if self.substeps == 1:
-            return substep(state, (normals, knots[0], knots[1]))[0]
-        shocks = normals.reshape(self.substeps, self.model.factors, -1)
-        return jax.lax.scan(substep, state, (shocks, knots[:-1], knots[1:]))[0]
+            (market, memory), _ = substep(parts, (normals.astype(dtype), knots[0], knots[1]))
+        else:
+            shocks = normals.astype(dtype).reshape(self.substeps, self.model.factors, -1)
+            (market, memory), _ = jax.lax.scan(substep, parts, (shocks, knots[:-1], knots[1:]))
+        if not self._on.remembers:
+            return market
+        memory = self._on.update(memory, self.model.prices(market), knots[-1])
+        return jnp.vstack([market, memory], dtype=dtype)
 
     def prices(self, state: State) -> Float[Array, "assets paths"]:
-        return self.model.prices(state)
+        return self.model.prices(state[: self.model_size])
 
     def level(self, state: State) -> PerPath:
         """The statistic that the option is written on."""
-        return self.option.payoff.on(self.prices(state))
+        return self._on.level(*self._seen(state))
+
+    def alive(self, state: State) -> PerPath | float:
+        """0 where the option has been knocked out, and otherwise 1."""
+        return self._on.alive(state[self.model_size :])
 
     def payoff(self, date: Any, state: State) -> PerPath:
         """What exercise pays, discounted to today. Zero on a date that allows none."""
-        amount = self.option.payoff.amount(self.level(state))
+        amount = self.option.payoff.amount(self.level(state)) * self.alive(state)
         return (self.discounts[date] * (date >= self.first_exercise) * amount).astype(state.dtype)
 
     def at_exercise_dates(self, dated: Any) -> Any:
@@ -120,15 +148,32 @@ class Problem(eqx.Module):
 
     def observables(self, state: State) -> Float[Array, "observables paths"]:
         """The prices, followed by anything else that the future depends on."""
-        return jnp.vstack([self.prices(state), *self.model.hidden(state)])
+        prices, memory = self._seen(state)
+        return jnp.vstack([prices, *self.model.hidden(state[: self.model_size]), memory])
 
     def features(self, date: Any, state: State) -> Float[Array, "features paths"]:
         """What a fit should predict the option's value from. The first row is `level`."""
-        prices, on = self.prices(state), self.option.payoff.on
-        rows = [self.level(state), *on.features(prices), *self.model.hidden(state)]
-        if on.needs_prices(self.model.exchangeable) and len(prices) <= _MOST_RAW_PRICES:
+        (prices, memory), market = self._seen(state), state[: self.model_size]
+        own = self._on.predictors(prices, memory, self._outlooks(date, market))
+        rows = [self.level(state), *own, *self.model.hidden(market)]
+        if self._on.needs_prices(self.model.exchangeable) and len(prices) <= _MOST_RAW_PRICES:
             rows.append(prices)
         return jnp.vstack(rows).astype(state.dtype)
+
+    @property
+    def _on(self) -> Underlying:
+        return self.option.payoff.on
+
+    def _seen(self, state: State) -> tuple[Prices, Memory]:
+        return self.prices(state), state[self.model_size :]
+
+    def _outlooks(self, date: Any, market: State) -> list[Outlook]:
+        """Where the prices are heading by the next date and by maturity, if that adds anything."""
+        if self.model.assets <= (_FEW_ASSETS if self.model.exchangeable else 2):
+            return []
+        ends = (self.times[jnp.minimum(date + 1, self.steps)], self.times[-1])
+        outlooks = [self.model.outlook(market, self.times[date], end) for end in ends]
+        return [outlook for outlook in outlooks if outlook is not None]
 
 
 def single_precision(tree: Any) -> Any:
@@ -151,37 +196,13 @@ def _check_pair(option: Option, model: Model) -> None:
     option.payoff.on.check_assets(model.assets)
 
 
-def _grid(option: Option, dates: int | None) -> tuple[Array, int]:
-    """The times from today to maturity, and the first of them that allows exercise."""
-    exercise = option.exercise
-    if isinstance(exercise, Bermudan):
-        times, today = exercise.exercise_times(), exercise.starts_today
-    elif dates is not None:
-        times, today = even_times(exercise.maturity, dates), True
-    else:
-        times, today = exercise.maturity[None], False
-    if not today:
-        times = jnp.concatenate([jnp.zeros(1, times.dtype), times])
-    return times, 0 if today else 1
-
-
-def _most_breaks(option: Option, model: Model, dates: int | None) -> int:
-    """A bound on the model's breaks inside any one step."""
-    return eqx.filter_eval_shape(model.breaks).size
-
-
 @eqx.filter_jit
-def _build(option: Option, model: Model, dates: int | None, substeps: int, breaks: int) -> Problem:
-    times, first_exercise = _grid(option, dates)
-    starts, ends = times[:-1, None], times[1:, None]
-    inside = starts + (ends - starts) * np.arange(1, substeps, dtype=times.dtype) / substeps
-    if breaks:
-        # Breaks outside a step collapse onto its end, where they make steps of no length.
-        clipped = jnp.where(model.breaks() > starts, jnp.minimum(model.breaks(), ends), ends)
-        inside = jnp.sort(jnp.hstack([inside, jnp.sort(clipped)[:, :breaks]]))
+def _build(option: Option, model: Model, dates: int | None, substeps: int) -> Problem:
+    times, first_exercise = option_dates(option, model, dates)
+    knots = model_steps(option, model, times, substeps)
     # A traced bad input has become NaN; pass that on to every payoff.
     leaves = jax.tree.leaves(eqx.filter((option, model), eqx.is_inexact_array))
     spoiled = jnp.isnan(sum(leaf.sum() for leaf in leaves))
     discounts = jnp.where(spoiled, jnp.nan, jax.vmap(model.discount)(times))
-    knots = jnp.hstack([starts, inside, ends])
-    return Problem(option, model.prepared(), times, knots, discounts, first_exercise)
+    size = len(model.start())
+    return Problem(option, model.prepared(), times, knots, discounts, first_exercise, size, dates)

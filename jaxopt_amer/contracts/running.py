@@ -1,0 +1,239 @@
+"""Statistics that remember the path, and the knock-out barrier."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.contracts.payoffs import Payoff, as_payoff, as_statistic
+from jaxopt_amer.contracts.statistics import (
+    Memory,
+    OnlyAsset,
+    Outlooks,
+    PerPath,
+    Prices,
+    Statistic,
+    Underlying,
+)
+from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, is_traced, real
+
+
+class RunningState(Underlying):
+    """A path-dependent statistic, to pass as `on=`. Paths lie along the last axis of each array.
+
+    A subclass gives `start` and `level`, and `update` or `accrue` or both.
+    """
+
+    remembers: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def start(self, prices: Prices) -> Memory:
+        """Today's memory, of shape (size, paths)."""
+
+    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
+        return list(memory)
+
+
+class _Tracker(RunningState):
+    """Remembers one number about a statistic of the prices, and pays on that number."""
+
+    of: Statistic
+
+    def level(self, prices: Prices, memory: Memory) -> PerPath:
+        return memory[0]
+
+    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
+        return [self.of(prices), *self.of.features(prices, outlooks)]
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return self.of.needs_prices(exchangeable)
+
+    def check_assets(self, assets: int) -> None:
+        self.of.check_assets(assets)
+
+    @property
+    def continuous(self) -> bool:
+        return self.of.continuous
+
+
+class RunningAverage(_Tracker):
+    """The time average of the price, or of `of(prices)`, by the trapezoid rule.
+
+    Args:
+        elapsed: how long before today the averaging began.
+        so_far: the average over that time. It must be given with `elapsed`.
+        steps: the fewest steps over the option's life in which to take the average.
+    """
+
+    elapsed: Float[Array, ""]
+    so_far: Float[Array, ""] | None
+    steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        of: Callable[[Array], Array] | None = None,
+        *,
+        elapsed: Numbers | None = None,
+        so_far: Numbers | None = None,
+        steps: int = 50,
+    ) -> None:
+        if (elapsed is None) != (so_far is None):
+            raise ValueError(
+                "elapsed and so_far go together: how long the average has run, and where it "
+                "stands. Give both, or neither for an average that begins today."
+            )
+        self.of = _statistic(of)
+        self.elapsed = real("elapsed", 0.0 if elapsed is None else elapsed, NON_NEGATIVE)
+        self.so_far = None if so_far is None else real("so_far", so_far)
+        self.steps = count("steps", steps, most=10_000)
+
+    @property
+    def fewest_steps(self) -> int:
+        return self.steps
+
+    def start(self, prices: Prices) -> Memory:
+        today = self.of(prices)[None]
+        return today if self.so_far is None else jnp.where(self.elapsed > 0, self.so_far, today)
+
+    def accrue(
+        self, memory: Memory, before: Prices, after: Prices, start: Array, end: Array
+    ) -> Memory:
+        span = self.elapsed + end
+        share = (end - start) / jnp.where(span > 0, span, 1)
+        return memory + share * ((self.of(before) + self.of(after)) / 2 - memory)
+
+
+class _Extreme(_Tracker):
+    so_far: Float[Array, ""] | None
+    sign: ClassVar[int]
+
+    def __init__(
+        self, of: Callable[[Array], Array] | None = None, *, so_far: Numbers | None = None
+    ) -> None:
+        self.of = _statistic(of)
+        self.so_far = None if so_far is None else real("so_far", so_far)
+
+    def start(self, prices: Prices) -> Memory:
+        today = self.of(prices)[None]
+        return today if self.so_far is None else self._beyond(today, self.so_far)
+
+    def update(self, memory: Memory, prices: Prices, time: Array) -> Memory:
+        return self._beyond(memory, self.of(prices))
+
+    def _beyond(self, first: Array, second: Array) -> Array:
+        return self.sign * jnp.maximum(self.sign * first, self.sign * second)
+
+
+class RunningMaximum(_Extreme):
+    """The highest price, or `of(prices)`, on any date yet. `so_far` is the record before today."""
+
+    sign: ClassVar[int] = 1
+
+
+class RunningMinimum(_Extreme):
+    """The lowest price, or `of(prices)`, on any date yet. `so_far` is the record before today."""
+
+    sign: ClassVar[int] = -1
+
+
+class _Barrier(RunningState):
+    """Another statistic, whose memory gains a last row that is 1 until a barrier is reached."""
+
+    inner: Underlying
+    watched: Statistic | None
+    lower: Float[Array, ""] | None
+    upper: Float[Array, ""] | None
+
+    def start(self, prices: Prices) -> Memory:
+        memory = self.inner.start(prices)
+        return jnp.vstack([memory, self._inside(prices, memory)])
+
+    def accrue(
+        self, memory: Memory, before: Prices, after: Prices, start: Array, end: Array
+    ) -> Memory:
+        return jnp.vstack([self.inner.accrue(memory[:-1], before, after, start, end), memory[-1]])
+
+    def update(self, memory: Memory, prices: Prices, time: Array) -> Memory:
+        inner = self.inner.update(memory[:-1], prices, time)
+        return jnp.vstack([inner, memory[-1] * self._inside(prices, inner)])
+
+    def level(self, prices: Prices, memory: Memory) -> PerPath:
+        return self.inner.level(prices, memory[:-1])
+
+    def alive(self, memory: Memory) -> PerPath | float:
+        return memory[-1] * self.inner.alive(memory[:-1])
+
+    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
+        watched = [] if self.watched is None else [self.watched(prices)]
+        return self.inner.predictors(prices, memory[:-1], outlooks) + watched
+
+    def needs_prices(self, exchangeable: bool) -> bool:
+        return self.watched is not None or self.inner.needs_prices(exchangeable)
+
+    def check_assets(self, assets: int) -> None:
+        self.inner.check_assets(assets)
+        if self.watched is not None:
+            self.watched.check_assets(assets)
+
+    @property
+    def fewest_steps(self) -> int:
+        return self.inner.fewest_steps
+
+    def _inside(self, prices: Prices, memory: Memory) -> PerPath:
+        inner = self.inner
+        while isinstance(inner, _Barrier):
+            inner, memory = inner.inner, memory[:-1]
+        if self.watched is not None:
+            level = self.watched(prices)
+        else:
+            level = inner.of(prices) if isinstance(inner, _Tracker) else inner.level(prices, memory)
+        above = True if self.lower is None else level > self.lower
+        below = True if self.upper is None else level < self.upper
+        return jnp.logical_and(above, below).astype(prices.dtype)
+
+
+class KnockOut(Payoff):
+    """`payoff`, which becomes worthless once a barrier is reached on any of the option's dates.
+
+    The barriers apply to `on(prices)`. By default that is what the put or call is written on or,
+    for a running average or extreme, what it is taken of.
+    """
+
+    payoff: Payoff
+
+    def __init__(
+        self,
+        payoff: Callable[[Array], Array],
+        *,
+        lower: Numbers | None = None,
+        upper: Numbers | None = None,
+        on: Callable[[Array], Array] | None = None,
+    ) -> None:
+        if lower is None and upper is None:
+            raise ValueError("A knock-out needs a barrier. Give lower, upper or both.")
+        low = None if lower is None else real("lower", lower)
+        high = None if upper is None else real("upper", upper)
+        if low is not None and high is not None and not is_traced(low >= high) and low >= high:
+            raise ValueError(f"lower = {low:g} must lie below upper = {high:g}. Swap them.")
+        inner = as_payoff(payoff)
+        if on is None and inner is not payoff:
+            raise ValueError("on is missing. Say what the barrier watches, such as on=Maximum().")
+        self.on = _Barrier(inner.on, None if on is None else _statistic(on), low, high)
+        # The statistic moves into the barrier, so that no array is a leaf twice.
+        self.payoff = eqx.tree_at(lambda payoff: payoff.on, inner, OnlyAsset())
+
+    def amount(self, level: PerPath) -> PerPath:
+        return self.payoff.amount(level)
+
+
+def _statistic(function: Callable[[Array], Array] | None) -> Statistic:
+    statistic = OnlyAsset() if function is None else as_statistic("of", function)
+    if not isinstance(statistic, Statistic):
+        raise ValueError(
+            f"A function of today's prices is needed here, but got a {type(function).__name__}. "
+            "To combine running states, subclass RunningState."
+        )
+    return statistic
