@@ -6,6 +6,13 @@ from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Call, Put
+from jaxopt_amer.contracts.running import (
+    KnockOut,
+    RunningAverage,
+    RunningMaximum,
+    RunningMinimum,
+    RunningState,
+)
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minimum, Spread
 from jaxopt_amer.dual import chaos
 from jaxopt_amer.dual.bound import upper_bound
@@ -13,6 +20,7 @@ from jaxopt_amer.dual.chaos import *
 from jaxopt_amer.dual.value_martingale import ValueMartingale
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
@@ -22,6 +30,7 @@ from jaxopt_amer.primal import boundaries
 from jaxopt_amer.primal.bound import lower_bound
 from jaxopt_amer.primal.boundaries import *
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
+from jaxopt_amer.primal.pathwise import sensitivities
 
 __all__ = [
     "American",
@@ -33,6 +42,8 @@ __all__ = [
     "Estimate",
     "European",
     "GeometricMean",
+    "Heston",
+    "KnockOut",
     "LongstaffSchwartz",
     "Martingale",
     "Maximum",
@@ -43,11 +54,16 @@ __all__ = [
     "PiecewiseConstant",
     "Policy",
     "Put",
+    "RunningAverage",
+    "RunningMaximum",
+    "RunningMinimum",
+    "RunningState",
     "Spread",
     "ValueMartingale",
     "ValueNetwork",
     "bracket",
     "lower_bound",
+    "sensitivities",
     "upper_bound",
 ]
 __all__ += boundaries.__all__

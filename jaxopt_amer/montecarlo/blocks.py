@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxopt_amer.inputs import count
+from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import Moments
 from jaxopt_amer.montecarlo.loops import Progress, repeat
@@ -19,7 +20,10 @@ _NUMBERS_IN_CACHE = 2**20
 _LARGEST_BLOCK = 8192
 
 Sampler = Callable[[Any, Draws], PyTree]
-"""`sampler(inputs, draws)` gives a pytree of float samples, with the paths on their last axis."""
+"""`sampler(inputs, draws)` gives a pytree of float samples, with the paths on their last axis.
+
+A sample may stand for a group of consecutive paths, if `paths` is a multiple of its size.
+"""
 
 
 def average(
@@ -39,8 +43,8 @@ def average(
     fixed = (sampler, inputs, draws, np.int32(paths))
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
-    blocks = -(-paths // draws.paths)
-    return repeat(_add_block, fixed, empty, blocks, progress=progress, stage=stage)
+    rounds = -(-paths // (draws.paths * jax.device_count()))
+    return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
 
 
 def checked_paths(name: str, paths: int) -> int:
@@ -56,12 +60,34 @@ def block_size(numbers_per_path: int, largest: int = _LARGEST_BLOCK) -> int:
     return block
 
 
-def _add_block(fixed: tuple[Sampler, Any, Draws, Any], total: Moments, index: Array) -> Moments:
-    return total.merge(_block_moments(fixed, index))
+def _add_round(fixed: tuple[Sampler, Any, Draws, Any], moments: Moments, index: Array) -> Moments:
+    """Adds one block from each device."""
+
+    def one_block(inputs: tuple[Any, Array], device: Array) -> Moments:
+        fixed, index = inputs
+        return _pooled(_block_moments(fixed, index * jax.device_count() + device))
+
+    return moments.merge(across_devices(one_block, (fixed, index)))
+
+
+def _pooled(own: Moments) -> Moments:
+    """The moments of all devices' samples together."""
+    if jax.device_count() == 1:
+        return own
+    count, sums = total((own.count, jax.tree.map(lambda mean: own.count * mean, own.mean)))
+    mean = jax.tree.map(lambda summed: summed / count, sums)
+    squares = jax.tree.map(
+        lambda variance, ours, common: own.count * (variance + (ours - common) ** 2),
+        own.variance,
+        own.mean,
+        mean,
+    )
+    return Moments(count, mean, jax.tree.map(lambda summed: summed / count, total(squares)))
 
 
 @eqx.filter_jit
 def _block_moments(fixed: tuple[Sampler, Any, Draws, Any], index: Any) -> Moments:
     sampler, inputs, draws, paths = fixed
-    included = jnp.arange(draws.paths) < paths - index * draws.paths
-    return Moments.of(sampler(inputs, draws.block(index)), included)
+    samples = sampler(inputs, draws.block(index))
+    group = draws.paths // jax.tree.leaves(samples)[0].shape[-1]
+    return Moments.of(samples, jnp.arange(0, draws.paths, group) < paths - index * draws.paths)

@@ -50,18 +50,23 @@ def value_bounds(
         (problem, policy, martingale),
         key=key,
         paths=paths,
-        block=_checked_block(problem, block, martingale is not None),
+        block=checked_block(problem, block, hedged=martingale is not None),
         purpose=purpose,
         progress=progress,
         stage=stage,
     )
     bounds = _summary(moments, problem.caveats)
-    if not is_traced(bounds) and not np.isfinite(jax.tree.leaves(bounds[:2])).all():
+    require_finite((bounds.lower, bounds.upper))
+    return bounds
+
+
+def require_finite(estimates: tuple[Estimate, ...]) -> None:
+    leaves = jax.tree.leaves(estimates)
+    if not is_traced(leaves) and not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError(
             "The simulation gave NaN or infinity. Either the prices overflow (check vol, rate and "
             "maturity), or the payoff, the model or a diverged fit returns NaN."
         )
-    return bounds
 
 
 def stops(problem: Problem, policy: Policy | None, paths: Paths) -> Bool[Array, "dates paths"]:
@@ -129,7 +134,7 @@ def _summary(moments: Moments, caveats: tuple[str, ...]) -> Bounds:
     )
 
 
-def _checked_block(problem: Problem, block: int | None, hedged: bool) -> int:
+def checked_block(problem: Problem, block: int | None, *, hedged: bool) -> int:
     numbers = numbers_per_path(problem)
     if block is None:
         block = block_size(numbers, MARTINGALE_BLOCK) if hedged else block_size(numbers)

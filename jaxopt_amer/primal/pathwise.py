@@ -1,0 +1,178 @@
+"""Pathwise derivatives of a lower bound, with each path's stopping date held fixed.
+
+Moving the rule changes the value only to second order where the rule is best, so these are the
+price's own sensitivities to the extent that the policy is good.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.inputs import is_traced
+from jaxopt_amer.models.base import Model, Shifts, State
+from jaxopt_amer.montecarlo.blocks import average, checked_paths
+from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, stops
+from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.estimate import Estimate, Moments, notes, with_error
+from jaxopt_amer.montecarlo.interfaces import Policy, problem_for, require_fitted
+from jaxopt_amer.montecarlo.loops import Progress
+from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.problem import Problem
+
+# A reverse pass sums over paths, so the standard errors come from groups of this many.
+_GROUP = 64
+_FEWEST_GROUPS = 32
+_HALVINGS = 14
+_FROZEN = "Sensitivities hold the exercise rule fixed, and their errors leave out the rule's own."
+_ON_EDGE = "The correlation is at the edge of what is possible, so its sensitivity is NaN."
+
+Normals = Float[Array, "steps factors paths"]
+
+
+class Sensitivities(eqx.Module):
+    """A policy's value and its derivatives, per unit of each input: a vega of 40 is 0.40 a point.
+
+    `delta` and `vega` have one entry for each asset. `correlation` is shaped like the model's: one
+    number moves every pair, and entry (i, j) of a matrix moves that pair.
+    """
+
+    price: Estimate
+    delta: Estimate
+    vega: Estimate
+    rho: Estimate
+    correlation: Estimate
+    caveats: tuple[str, ...] = eqx.field(static=True)
+
+    def derivatives(self) -> dict[str, Estimate]:
+        return {name: getattr(self, name) for name in ("delta", "vega", "rho", "correlation")}
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.price.value.ndim:
+            return eqx.tree_pformat(self)
+        rows = []
+        for name, estimate in self.derivatives().items():
+            values, errors = np.asarray(estimate.value), np.asarray(estimate.stderr)
+            # A matrix is symmetric, so its upper triangle says it all.
+            for index in (i for i in np.ndindex(values.shape) if len(i) < 2 or i[0] < i[1]):
+                label = f"{name} {', '.join(str(i + 1) for i in index)}"
+                rows.append(f"  {label:<20}{with_error(values[index], errors[index])}")
+        return "\n".join(["Sensitivities, per unit of each input", *rows, *notes(self.caveats)])
+
+
+def sensitivities(
+    policy: Policy,
+    option: Option,
+    model: Model,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 100_000,
+    dates: int | None = None,
+    block: int | None = None,
+    progress: Progress | None = None,
+) -> Sensitivities:
+    """Delta and vega for each asset, rho and correlation, from one reverse pass on fresh paths.
+
+    A payoff that jumps, such as a barrier or a digital, has no pathwise derivative and is refused.
+    `paths` is rounded up to a multiple of 64, and to at least 2,048.
+    """
+    require_fitted("policy", policy, Policy)
+    problem = problem_for(option, model, dates, policy=policy)
+    model.shifts()  # A model that cannot be shifted says so here.
+    jumps = check_continuous(problem, key)
+    groups = max(-(-checked_paths("paths", paths) // _GROUP), _FEWEST_GROUPS)
+    moments = average(
+        _group_gradients,
+        (problem, model, policy),
+        key=key,
+        paths=groups * _GROUP,
+        block=checked_block(problem, block, hedged=False),
+        progress=progress,
+        stage="Differentiating",
+    )
+    on_edge = model.on_edge()
+    caveats = (*problem.caveats, _FROZEN)
+    if not is_traced(on_edge) and on_edge:
+        caveats += (_ON_EDGE,)
+    result = _summary(moments, jumps, on_edge, caveats)
+    require_finite((result.price, result.delta, result.vega, result.rho))
+    return result
+
+
+def check_continuous(problem: Problem, key: PRNGKeyArray) -> Array | bool:
+    """Raises if the payoff jumps. Under tracing, returns whether it does."""
+    if problem.option.payoff.on.continuous:
+        return False
+    jumps = _jumps(problem, Draws.of(key, Purpose.PILOT, 4096))
+    if not is_traced(jumps) and jumps:
+        raise ValueError(
+            "The payoff jumps as the prices move, as a barrier or a digital does, so pathwise "
+            "sensitivities would be wrong. Take differences of bracket under one key instead."
+        )
+    return jumps
+
+
+def _payoffs(problem: Problem, normals: Normals) -> Float[Array, "dates paths"]:
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
+        date, normals = inputs
+        state = problem.advance(date, state, normals)
+        return state, problem.payoff(date + 1, state)
+
+    start = problem.start(normals.shape[-1])
+    # Recomputing a step costs less than storing what its derivative needs.
+    step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    later = jax.lax.scan(step, start, (jnp.arange(problem.steps), normals))[1]
+    return jnp.vstack([problem.payoff(0, start), later])
+
+
+def _group_gradients(inputs: tuple[Problem, Model, Policy], draws: Draws) -> tuple[Array, Shifts]:
+    problem, model, policy = inputs
+    paths = simulate(problem, draws)
+
+    def value(shifts: Shifts, normals: Normals, stopped: Bool[Array, "dates paths"]) -> Array:
+        payoffs = _payoffs(problem.under(model.shifted(shifts)), normals)
+        return jnp.where(stopped, payoffs, 0).sum(axis=0).mean()
+
+    def grouped(array: Array) -> Array:
+        return array.reshape(*array.shape[:-1], -1, _GROUP)
+
+    gradients = jax.vmap(jax.value_and_grad(value), in_axes=(None, -2, -2), out_axes=-1)
+    return gradients(model.shifts(), grouped(paths.normals), grouped(stops(problem, policy, paths)))
+
+
+@eqx.filter_jit
+def _summary(
+    moments: Moments, jumps: Array | bool, on_edge: Array, caveats: tuple[str, ...]
+) -> Sensitivities:
+    found = moments.estimate()
+    values, errors = (jax.tree.leaves(part) for part in (found.value, found.stderr))
+    invalid = (False, jumps, jumps, jumps, jumps | on_edge)
+    price, delta, vega, rho, correlation = (
+        Estimate(jnp.where(bad, jnp.nan, value), jnp.where(bad, jnp.nan, error))
+        for value, error, bad in zip(values, errors, invalid, strict=True)
+    )
+    return Sensitivities(price, delta, vega, rho, correlation, caveats)
+
+
+@eqx.filter_jit
+def _jumps(problem: Problem, draws: Draws) -> Array:
+    """Closes in, by bisection, on the steepest point between pairs of paths.
+
+    The change in a continuous payoff halves with the distance. That across a jump stays.
+    """
+    problem = jax.lax.stop_gradient(problem)
+    ends = [simulate(problem, draws.block(index)) for index in (0, 1)]
+
+    def halve(_: int, pair: tuple[tuple[Array, Array], ...]) -> tuple[tuple[Array, Array], ...]:
+        left, right = pair
+        normals = (left[0] + right[0]) / 2
+        middle = (normals, _payoffs(problem, normals).sum(axis=0))
+        on_left = jnp.abs(middle[1] - left[1]) > jnp.abs(middle[1] - right[1])
+        return jax.tree.map(lambda a, b: jnp.where(on_left, a, b), (left, middle), (middle, right))
+
+    first = tuple((paths.normals, paths.payoffs.sum(axis=0)) for paths in ends)
+    left, right = jax.lax.fori_loop(0, _HALVINGS, halve, first)
+    scale = jnp.abs(first[0][1] - first[1][1]).max() / (problem.steps + 1)
+    return jnp.abs(left[1] - right[1]).max() > 0.02 * scale + 1e-5 * first[0][1].max()
