@@ -8,12 +8,25 @@ import tyro
 
 
 @dataclasses.dataclass(frozen=True)
+class Cluster:
+    """Sharing the paths. The ports have no authentication: use a network that you trust."""
+
+    devices: int | None = None
+    """The CPU devices in this process."""
+    coordinator: Annotated[str | None, tyro.conf.arg(metavar="HOST:PORT")] = None
+    """Where process 0 listens. Start the same command once for each process."""
+    processes: int | None = None
+    """How many processes there are."""
+    process_id: int | None = None
+    """Which one this is, from 0. Process 0 prints the result."""
+
+
+@dataclasses.dataclass(frozen=True)
 class BracketArguments:
     """Bracket the price of the option in a contract file.
 
-    Prints a lower bound, an upper bound and a confidence interval. The file is TOML, with an
-    `option` table (type, on, strike, maturity, exercise, dates) and a `model` table (type, assets,
-    spot, rate, dividend_yield, vol, correlation).
+    Prints a lower bound, an upper bound and a confidence interval.
+    For a file to start from, run: jaxopt-amer example max_call
     """
 
     file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE.toml")]
@@ -28,9 +41,14 @@ class BracketArguments:
     """The most paths to spend on reaching the tolerance. None means 4,000,000 / dates."""
     confidence: float = 0.95
     """The confidence of the printed interval."""
-    primal: Literal["value-network", "longstaff-schwartz"] = "value-network"
+    primal: Literal["value-network", "longstaff-schwartz", "boundary-search"] = "value-network"
     """The method behind the lower bound."""
-    dual: Literal["value-martingale"] = "value-martingale"
+    dual: Literal["value-martingale", "wiener-chaos"] = "value-martingale"
     """The method behind the upper bound."""
     primal_degree: int | None = None
-    """The polynomial degree of longstaff-schwartz."""
+    """The polynomial degree of longstaff-schwartz. None means 3."""
+    dual_degree: int | None = None
+    """The degree of wiener-chaos. None means 2."""
+    sensitivities: bool = False
+    """Also give delta and vega for each asset, rho, and the sensitivity to correlation."""
+    cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()

@@ -6,13 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing import Bracket, bracket
 from jaxopt_amer.cli.arguments import BracketArguments
 from jaxopt_amer.cli.contract_file import read_contract
+from jaxopt_amer.cli.runtime import joined
+from jaxopt_amer.display import progress_reporter
+from jaxopt_amer.dual.chaos import WienerChaos
 from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.estimate import normal_quantile
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries import BoundarySearch
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
+from jaxopt_amer.primal.pathwise import Sensitivities, check_continuous, sensitivities
 
 _MOST_DATES_SHOWN = 13
 _BAR_WIDTH = 30
@@ -21,35 +28,53 @@ _BAR_WIDTH = 30
 def run_bracket(arguments: BracketArguments) -> int:
     normal_quantile(arguments.confidence)  # A bad confidence must not wait for the simulation.
     seed = count("--seed", arguments.seed, least=0, most=2**63 - 1)
-    option, model, dates = read_contract(arguments.file)
-    result = bracket(
-        option,
-        model,
-        key=jax.random.key(seed),
-        primal=_primal(arguments),
-        tolerance=arguments.tolerance,
-        dates=dates,
-        max_paths=arguments.max_paths,
-        progress=sys.stderr.isatty(),
-    )
+    with joined(arguments.cluster):
+        result, risks = _solve(arguments, jax.random.key(seed))
+    if jax.process_index() != 0:
+        return 0
     if arguments.json:
-        print(json.dumps(_record(result, arguments), indent=2))
+        print(json.dumps(_record(result, risks, arguments), indent=2))
     else:
-        print(result.summary(arguments.confidence), _exercise_chart(result), sep="\n\n")
+        parts = [result.summary(arguments.confidence), _exercise_chart(result)]
+        print(*parts, *([] if risks is None else [risks]), sep="\n\n")
     return 0
 
 
-def _primal(arguments: BracketArguments) -> Any:
-    degree = arguments.primal_degree
-    if arguments.primal == "longstaff-schwartz":
-        return LongstaffSchwartz() if degree is None else LongstaffSchwartz(degree=degree)
+def _solve(arguments: BracketArguments, key: PRNGKeyArray) -> tuple[Bracket, Sensitivities | None]:
+    option, model, dates = read_contract(arguments.file)
+    if arguments.sensitivities:
+        check_continuous(Problem.of(option, model, dates=dates), key)
+    with progress_reporter(sys.stderr.isatty()) as progress:
+        result = bracket(
+            option,
+            model,
+            key=key,
+            primal=_method("primal", arguments.primal, arguments.primal_degree),
+            dual=_method("dual", arguments.dual, arguments.dual_degree),
+            tolerance=arguments.tolerance,
+            dates=dates,
+            max_paths=arguments.max_paths,
+            progress=progress,
+        )
+        if not arguments.sensitivities:
+            return result, None
+        return result, sensitivities(result.policy, option, model, key=key, progress=progress)
+
+
+def _method(side: str, name: str, degree: int | None) -> Any:
+    """The named method. None stands for a default, which `bracket` may refine."""
+    polynomial = {"longstaff-schwartz": LongstaffSchwartz, "wiener-chaos": WienerChaos}.get(name)
+    if polynomial is not None:
+        return polynomial() if degree is None else polynomial(degree=degree)
     if degree is not None:
-        raise ValueError("--primal-degree needs --primal longstaff-schwartz.")
-    return None
+        raise ValueError(f"--{side}-degree has no meaning for --{side} {name}. Leave it out.")
+    return BoundarySearch() if name == "boundary-search" else None
 
 
-def _record(result: Bracket, arguments: BracketArguments) -> dict[str, Any]:
-    return {
+def _record(
+    result: Bracket, risks: Sensitivities | None, arguments: BracketArguments
+) -> dict[str, Any]:
+    record = {
         "lower": float(result.lower.value),
         "lower_stderr": float(result.lower.stderr),
         "upper": float(result.upper.value),
@@ -62,6 +87,16 @@ def _record(result: Bracket, arguments: BracketArguments) -> dict[str, Any]:
         "times": np.asarray(result.times).tolist(),
         "exercise_probability": np.asarray(result.exercise_probability).tolist(),
     }
+    if risks is not None:
+        record["caveats"] += [note for note in risks.caveats if note not in result.caveats]
+        for name, estimate in risks.derivatives().items():
+            record |= {name: _plain(estimate.value), f"{name}_stderr": _plain(estimate.stderr)}
+    return record
+
+
+def _plain(array: Any) -> Any:
+    """Numbers or lists of them. JSON has no NaN, so that becomes null."""
+    return np.where(np.isnan(array), None, array).tolist()  # pyright: ignore[reportArgumentType, reportCallIssue]
 
 
 def _exercise_chart(result: Bracket) -> str:

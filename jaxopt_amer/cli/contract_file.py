@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxopt_amer.cli.toml_tables import Table
 from jaxopt_amer.contracts.exercise import American, Bermudan, European, Exercise
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Call, Put
+from jaxopt_amer.contracts.running import KnockOut, RunningAverage, RunningMaximum, RunningMinimum
 from jaxopt_amer.contracts.statistics import (
     GeometricMean,
     Maximum,
@@ -19,10 +20,14 @@ from jaxopt_amer.contracts.statistics import (
     Minimum,
     Spread,
     Statistic,
+    Underlying,
 )
 from jaxopt_amer.inputs import PercentageWarning, count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import MOST_ASSETS, BlackScholes
+from jaxopt_amer.models.heston import Heston
+from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
+from jaxopt_amer.montecarlo.grid import checked_dates, takes_dates
 
 FORMAT_VERSION = 1
 
@@ -34,9 +39,22 @@ _STATISTICS = {
     "geometric-mean": GeometricMean,
     "spread": Spread,
 }
-_OPTION_KEYS = ("type", "on", "weights", "strike", "maturity", "exercise", "dates", "times")
-_MODEL_KEYS = ("type", "assets", "spot", "rate", "dividend_yield", "vol", "correlation")
-_PLACES = {"under [option]": _OPTION_KEYS, "under [model]": _MODEL_KEYS}
+_RUNNING = {"average": RunningAverage, "maximum": RunningMaximum, "minimum": RunningMinimum}
+_OPTION_KEYS = (
+    *("type", "on", "weights", "strike", "running", "elapsed", "so_far"),
+    *("knock_out_below", "knock_out_above", "exercise", "maturity", "dates", "times", "start"),
+)
+_HESTON_KEYS = ("variance", "reversion", "long_variance", "vol_of_vol")
+_SHARED_KEYS = ("type", "spot", "rate", "dividend_yield", "correlation")
+_MODEL_KEYS = {
+    "black-scholes": (*_SHARED_KEYS, "assets", "vol", "dividends"),
+    "heston": (*_SHARED_KEYS, *_HESTON_KEYS, "steps"),
+}
+_PLACES = {
+    "under [option]": _OPTION_KEYS,
+    "under [model]": _SHARED_KEYS,
+    **{f'under [model], with type = "{kind}"': keys for kind, keys in _MODEL_KEYS.items()},
+}
 
 
 class Contract(NamedTuple):
@@ -55,19 +73,33 @@ def read_contract(path: Path) -> Contract:
         file.allow(("option", "model", "version"), _PLACES)
         terms, market = file.table("option"), file.table("model")
         terms.allow(_OPTION_KEYS, _PLACES)
-        market.allow(_MODEL_KEYS, _PLACES)
         with _prefixed("[model]"):
             model = _model(market)
         with _prefixed("[option]"):
             option = _option(terms)
             option.payoff.on.check_assets(model.assets)
-        is_american = isinstance(option.exercise, American)
-        return Contract(option, model, terms.numbers("dates", None) if is_american else None)
+            dates = terms.numbers("dates", None) if takes_dates(option) else None
+            return Contract(option, model, checked_dates(option, dates))
 
 
 def _option(table: Table) -> Option:
-    payoff = _PAYOFFS[table.word("type", _PAYOFFS)]
-    return Option(payoff(strike=table.numbers("strike"), on=_statistic(table)), _exercise(table))
+    kind = _PAYOFFS[table.word("type", _PAYOFFS)]
+    payoff = kind(strike=table.numbers("strike"), on=_underlying(table))
+    lower, upper = (table.numbers(f"knock_out_{side}", None) for side in ("below", "above"))
+    if lower is not None or upper is not None:
+        payoff = KnockOut(payoff, lower=lower, upper=upper)
+    return Option(payoff, _exercise(table, payoff.on.remembers))
+
+
+def _underlying(table: Table) -> Underlying | None:
+    running = table.word("running", _RUNNING, None)
+    if running != "average":
+        table.forbid(["elapsed"], 'needs running = "average"')
+    if running is None:
+        table.forbid(["so_far"], "needs running")
+        return _statistic(table)
+    history = {key: table.numbers(key) for key in ("elapsed", "so_far") if key in table}
+    return _RUNNING[running](_statistic(table), **history)
 
 
 def _statistic(table: Table) -> Statistic | None:
@@ -79,34 +111,64 @@ def _statistic(table: Table) -> Statistic | None:
     return _STATISTICS[on](weights=table.numbers("weights"))
 
 
-def _exercise(table: Table) -> Exercise:
+def _exercise(table: Table, remembers: bool) -> Exercise:
     style = table.word("exercise", ("bermudan", "american", "european"))
     if style == "bermudan" and "times" in table:
-        if "dates" in table:
-            raise ValueError("times and dates cannot both be given. Remove one.")
+        table.forbid(["dates", "start"], "has no meaning beside times")
         listed = Bermudan(times=table.numbers("times"))
         if "maturity" in table and table.numbers("maturity") != table.numbers("times")[-1]:
             raise ValueError("maturity differs from the last of times. Remove maturity.")
         return listed
-    for key in {"bermudan": (), "american": ("times",), "european": ("times", "dates")}[style]:
-        if key in table:
-            raise ValueError(f'{key} has no meaning with exercise = "{style}". Remove it.')
-    maturity = table.numbers("maturity")
+    reason = f'has no meaning with exercise = "{style}"'
+    table.forbid(["times"], reason)
+    maturity, start = table.numbers("maturity"), table.numbers("start", None)
     if style == "bermudan":
-        return Bermudan(maturity=maturity, dates=table.numbers("dates"))
-    return American(maturity=maturity) if style == "american" else European(maturity=maturity)
+        return Bermudan(maturity=maturity, dates=table.numbers("dates"), start=start)
+    if style == "american":
+        return American(maturity=maturity, start=start)
+    table.forbid(["start"] if remembers else ["start", "dates"], reason)
+    return European(maturity=maturity)
 
 
 def _model(table: Table) -> Model:
-    table.word("type", ("black-scholes",), None)
+    kind = table.word("type", _MODEL_KEYS, "black-scholes")
+    table.allow(_MODEL_KEYS[kind], _PLACES)
     with _percentages_refused(table):
-        return BlackScholes(
-            spot=_spot(table),
-            rate=table.numbers("rate"),
-            vol=table.numbers("vol"),
-            dividend_yield=table.numbers("dividend_yield", 0.0),
-            correlation=table.numbers("correlation", 0.0),
-        )
+        return _heston(table) if kind == "heston" else _black_scholes(table)
+
+
+def _heston(table: Table) -> Heston:
+    required = ("spot", "rate", *_HESTON_KEYS, "correlation")
+    optional = [key for key in ("dividend_yield", "steps") if key in table]
+    return Heston(**{key: table.numbers(key) for key in (*required, *optional)})
+
+
+def _black_scholes(table: Table) -> BlackScholes:
+    return BlackScholes(
+        spot=_spot(table),
+        rate=_parameter(table, "rate"),
+        vol=_parameter(table, "vol"),
+        dividend_yield=_parameter(table, "dividend_yield") if "dividend_yield" in table else 0.0,
+        correlation=table.numbers("correlation", 0.0),
+        dividends=_dated(table, "dividends", CashDividends, "amounts")
+        if "dividends" in table
+        else None,
+    )
+
+
+def _parameter(table: Table, key: str) -> Any:
+    if table.holds_table(key):
+        return _dated(table, key, PiecewiseConstant, "values")
+    return table.numbers(key)
+
+
+def _dated(table: Table, key: str, kind: type, column: str) -> Any:
+    if not table.holds_table(key):
+        raise ValueError(f"{key} must be written {{ times = [...], {column} = [...] }}.")
+    schedule = table.table(key)
+    schedule.allow(("times", column))
+    with _prefixed(f"[{schedule.name}]"):
+        return kind(times=schedule.numbers("times"), **{column: schedule.numbers(column)})
 
 
 def _spot(table: Table) -> np.ndarray | list[float] | float:

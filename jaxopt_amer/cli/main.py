@@ -41,6 +41,9 @@ def run(words: Sequence[str]) -> int:
         # The reader has gone, as `head` does. Keep Python from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except ConnectionAbortedError as error:
+        print(f"{PROGRAM}: {_one_line(error)}", file=sys.stderr, flush=True)
+        os._exit(1)  # A normal exit would wait for the lost process.
     except (ValueError, OSError) as error:
         print(f"{PROGRAM}: {_one_line(error)}", file=sys.stderr)
         return BAD_INPUT

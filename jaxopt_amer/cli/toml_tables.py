@@ -23,6 +23,9 @@ _SYNONYMS = {
     "interest_rate": "rate",
     "risk_free_rate": "rate",
     "style": "exercise",
+    "kappa": "reversion",
+    "theta": "long_variance",
+    "v0": "variance",
     "r": "rate",
     "q": "dividend_yield",
     "k": "strike",
@@ -64,9 +67,17 @@ class Table:
             remedy = f"It belongs {places[0]}." if places else _suggestion(key, keys)
             raise ValueError(f"{self._where(key)} is not known. {remedy}")
 
+    def forbid(self, keys: Collection[str], reason: str) -> None:
+        for key in keys:
+            if key in self:
+                raise ValueError(f"{self._where(key)} {reason}. Remove it.")
+
+    def holds_table(self, key: str) -> bool:
+        return isinstance(self.entries.get(key), dict)
+
     def table(self, key: str) -> "Table":
         name = f"{self.name}.{key}".lstrip(".")
-        if not isinstance(self.entries.get(key), dict):
+        if not self.holds_table(key):
             raise ValueError(f"the [{name}] table is missing. Add that line, and its keys below.")
         return Table(name, self.entries[key])
 

@@ -1,0 +1,77 @@
+"""Sets JAX up for a command: the devices and processes that share its paths."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+
+import jax
+
+from jaxopt_amer.cli.arguments import Cluster
+
+_JOIN_SECONDS = 120
+_SILENCE_SECONDS = 30
+
+
+@contextlib.contextmanager
+def joined(cluster: Cluster) -> Iterator[None]:
+    """Runs the body on the devices and processes asked for. It must come before any array."""
+    _check(cluster)
+    if cluster.devices is not None:
+        jax.config.update("jax_num_cpu_devices", cluster.devices)
+    if cluster.coordinator is None:
+        yield
+        return
+    with _output_to_stderr():
+        jax.distributed.initialize(
+            cluster.coordinator,
+            cluster.processes,
+            cluster.process_id,
+            cluster_detection_method="deactivate",
+            # By default the coordinator would listen on every interface.
+            coordinator_bind_address=cluster.coordinator,
+            initialization_timeout=_JOIN_SECONDS,
+            heartbeat_timeout_seconds=_SILENCE_SECONDS,
+            shutdown_timeout_seconds=_SILENCE_SECONDS,
+        )
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # JAX raises some transport failures as ValueError.
+            if isinstance(error, ValueError) and "gloo" not in str(error).lower():
+                raise
+            message = f"lost another process, so there is no price. {error}"
+            raise ConnectionAbortedError(message) from None
+
+
+def _check(cluster: Cluster) -> None:
+    if cluster.devices is not None and not 1 <= cluster.devices <= 1024:
+        raise ValueError(f"--devices must be between 1 and 1024, but got {cluster.devices}.")
+    given = [
+        part is not None for part in (cluster.coordinator, cluster.processes, cluster.process_id)
+    ]
+    if any(given) and not all(given):
+        raise ValueError("--coordinator, --processes and --process-id go together. Give all three.")
+    if cluster.coordinator is None or cluster.processes is None or cluster.process_id is None:
+        return
+    host, _, port = cluster.coordinator.rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 2**16):
+        raise ValueError(f"--coordinator must be HOST:PORT, but got {cluster.coordinator!r}.")
+    if not 0 <= cluster.process_id < cluster.processes:
+        raise ValueError(
+            f"--process-id counts from 0 and must be below --processes = {cluster.processes}, "
+            f"but got {cluster.process_id}."
+        )
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """The transport library announces its connections on standard output, which is for results."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
