@@ -3,6 +3,8 @@
 import dataclasses
 import os
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -43,6 +45,12 @@ def timed_warm(function: Callable[[], Any], repeats: int = 3) -> tuple[Any, floa
     """The result, and the median seconds of `repeats` calls after one that compiles."""
     result, _ = timed(function)
     return result, sorted(timed(function)[1] for _ in range(repeats))[repeats // 2]
+
+
+def peak_megabytes(usage: resource.struct_rusage | None = None) -> int:
+    """The most memory that a process, by default this one, has held."""
+    peak = (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss
+    return round(peak / (2**20 if sys.platform == "darwin" else 2**10))
 
 
 def write_table(config: BaseConfig, name: str, rows: Sequence[Mapping[str, Any]]) -> None:

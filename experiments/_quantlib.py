@@ -33,3 +33,22 @@ def payoff(kind: str, strike: float) -> ql.PlainVanillaPayoff:
 
 def american(kind: str, strike: float, maturity: float) -> ql.VanillaOption:
     return ql.VanillaOption(payoff(kind, strike), ql.AmericanExercise(TODAY, date(maturity)))
+
+
+def heston_bermudan_put(row: dict[str, float], grid: int) -> float:
+    """By finite differences, with `grid` prices and times and half as many variances."""
+    # Time is stretched so that each exercise date falls on a whole day.
+    days = [30 * date for date in range(int(row["dates"]) + 1)]
+    pace = row["maturity"] / (days[-1] / 365)
+    dynamics = ql.HestonProcess(
+        flat_curve(pace * row["rate"]),
+        flat_curve(0.0),
+        ql.QuoteHandle(ql.SimpleQuote(row["spot"])),
+        *(pace * row[name] for name in ("variance", "reversion", "long_variance", "vol_of_vol")),
+        row["correlation"],
+    )
+    exercise = ql.BermudanExercise([TODAY + day for day in days[1:]])
+    option = ql.VanillaOption(payoff("put", row["strike"]), exercise)
+    engine = ql.FdHestonVanillaEngine(ql.HestonModel(dynamics), grid, grid, grid // 2)
+    option.setPricingEngine(engine)
+    return option.NPV()

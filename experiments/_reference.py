@@ -4,12 +4,24 @@ import csv
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_amer as ja
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 PAYOFFS = {"put": ja.Put, "call": ja.Call}
+HESTON_INPUTS = (
+    "spot",
+    "rate",
+    "variance",
+    "reversion",
+    "long_variance",
+    "vol_of_vol",
+    "correlation",
+)
+# By spot: finite differences of Longstaff and Schwartz (2001), table 3, good to about 0.03.
+ASIAN_PRICES = {80: 1.108, 90: 3.710, 100: 8.658, 110: 15.717, 120: 23.811}
 Contract = tuple[ja.Option, ja.Model]
 
 
@@ -64,3 +76,30 @@ def _cell(text: str) -> Any:
     except ValueError:
         return text
     return numbers if len(numbers) > 1 else numbers[0] if numbers else None
+
+
+def heston_put(row: dict[str, Any], **changes: Any) -> Contract:
+    market = {name: row[name] for name in HESTON_INPUTS}
+    return ja.Option(ja.Put(strike=row["strike"]), _schedule(row)), ja.Heston(**market | changes)
+
+
+def asian_call(spot: float) -> Contract:
+    """The American call on an average of Longstaff and Schwartz (2001), table 3."""
+    call = ja.Call(strike=100, on=ja.RunningAverage(elapsed=0.25, so_far=100))
+    option = ja.Option(call, ja.American(maturity=2, start=0.25))
+    return option, ja.BlackScholes(spot=spot, rate=0.06, vol=0.2)
+
+
+def geometric_reduction(
+    row: dict[str, Any], spot: Any, vol: Any, rate: Any, correlation: Any
+) -> Any:
+    """The geometric put's price from a fine grid, as the one-asset put that it equals."""
+    covariance = jnp.where(np.eye(len(spot)), 1, correlation) * vol * vol[:, None]
+    variance = covariance.mean()
+    stock = ja.BlackScholes(
+        spot=jnp.exp(jnp.log(spot).mean()),
+        rate=rate,
+        vol=jnp.sqrt(variance),
+        dividend_yield=((vol**2).mean() - variance) / 2,
+    )
+    return ja.price(ja.Option(ja.Put(strike=row["strike"]), _schedule(row)), stock)

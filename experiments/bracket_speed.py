@@ -13,7 +13,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from _harness import BaseConfig, configure, write_table
+from _harness import BaseConfig, configure, peak_megabytes, write_table
 
 HERE = Path(__file__).parent
 QUANTLIB = """
@@ -53,8 +53,7 @@ def run(arguments: list[str], cache: str) -> tuple[float, float, list[float]]:
         assert process.stdout is not None
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return time.perf_counter() - start, megabytes, json.loads(output)["interval"]
+    return time.perf_counter() - start, peak_megabytes(usage), json.loads(output)["interval"]
 
 
 def main(config: Config) -> None:

@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import resource
-import sys
 
 import _reference
 import jax
-from _harness import BaseConfig, configure, timed, write_table
+from _harness import BaseConfig, configure, peak_megabytes, timed, write_table
 
 import jaxopt_amer as ja
 
@@ -17,11 +15,6 @@ class Config(BaseConfig):
     paths: int = 4096
     """The upper bound's smallest sample. The lower bound's is 25 times this."""
     growths: int = 2
-
-
-def peak_megabytes() -> int:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return round(peak / (2**20 if sys.platform == "darwin" else 2**10))
 
 
 def main(config: Config) -> None:

@@ -44,6 +44,26 @@ def test_text_shows_the_interval_the_caveats_and_the_exercise_dates(command):
         assert part in output
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--primal longstaff-schwartz --primal-degree 2 --dual wiener-chaos --dual-degree 1",
+        "--primal boundary-search",
+    ],
+)
+def test_each_method_can_be_chosen(command, flags):
+    default, chosen = (json.loads(command(PUT, "--json", *f.split())[1]) for f in ("", flags))
+    assert chosen["lower"] != default["lower"]
+    assert chosen["lower"] - 4 * chosen["lower_stderr"] < default["interval"][1]
+    assert chosen["upper"] + 4 * chosen["upper_stderr"] > default["interval"][0]
+
+
+def test_sensitivities_come_with_their_errors(command):
+    record = json.loads(command(PUT, "--json", "--sensitivities")[1])
+    assert -0.45 < record["delta"] < -0.35
+    assert 0 < record["vega_stderr"] < 0.02 * record["vega"]
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_reads(path):
     assert read_contract(path).option.maturity > 0
@@ -63,7 +83,7 @@ def test_files_saved_on_windows_read_alike(encoding, tmp_path):
         ("strike =", "strke =", "[option] strke is not known. Did you mean strike?"),
         ("vol =", "volatility =", "Did you mean vol?"),
         ("[model]", "[modle]", "Did you mean model?"),
-        ("dates = 9", "dates = 9\nvol = 0.2", "It belongs under [model]."),
+        ("dates = 9", "dates = 9\nvol = 0.2", "It belongs under [model]"),
         ("strike = 100", "", "[option] strike is missing"),
         ('"maximum"', '"maximun"', "Did you mean maximum?"),
         ('on = "maximum"', "", "[option] on is missing, but the model has 5 assets"),
@@ -77,6 +97,11 @@ def test_files_saved_on_windows_read_alike(encoding, tmp_path):
         ("correlation = 0.0", "correlation = -0.5", "at least -0.25"),
         ("assets = 5", "assets = 1000000000", "assets must be at most"),
         ("dates = 9", "times = [2, 1, 3]", "times must increase"),
+        ("dates = 9", "dates = 9\nstart = 4", "start = 4 must come before maturity = 3"),
+        ("dates = 9", "dates = 9\nelapsed = 1", 'elapsed needs running = "average"'),
+        ("vol = 0.20", "variance = 0.04", 'with type = "heston"'),
+        ("vol = 0.20", "vol = { times = [1], values = [0.2] }", "[model.vol] values has 1 entries"),
+        ("vol = 0.20", "vol = 0.2\ndividends = 3", "dividends must be written"),
         ("dates = 9", "times = [1, 2]", "maturity differs"),
         ('"bermudan"', '"european"', "dates has no meaning"),
         ("[option]", "version = 2\n[option]", "Upgrade"),

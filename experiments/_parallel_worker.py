@@ -1,0 +1,69 @@
+"""One process of parallel_efficiency.py, pinned to one core."""
+
+import json
+import math
+import os
+import re
+import sys
+from typing import Any
+
+ADDRESS = sys.argv[1]
+PROCESSES, NUMBER, ROW, PATHS, BOUND_PATHS = map(int, sys.argv[2:])
+if hasattr(os, "sched_setaffinity"):
+    # XLA sizes its thread pool when it loads, so this comes first.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[NUMBER % len(cores)]})
+
+
+def summed_bytes(function: Any, *arguments: Any) -> int:
+    """The size of all that the compiled program hands to all-reduce."""
+    text = function.lower(*arguments).compile().compiled.as_text()
+    results = re.findall(r"= (.*?) all-reduce(?:-start)?\(", text)
+    shapes = re.findall(r"[fsu](\d+)\[([\d,]*)\]", " ".join(results))
+    return sum(int(bits) // 8 * math.prod(map(int, re.findall(r"\d+", n))) for bits, n in shapes)
+
+
+def measure() -> dict[str, float]:
+    import _reference
+    import equinox as eqx
+    import jax
+    import jax.numpy as jnp
+    from _harness import timed_warm
+
+    import jaxopt_amer as ja
+    from jaxopt_amer.dual.chaos.expansion import Expansion
+    from jaxopt_amer.dual.chaos.objective import Objective, sweep
+    from jaxopt_amer.dual.chaos.samples import Simulated
+    from jaxopt_amer.montecarlo.devices import across_devices, total
+    from jaxopt_amer.montecarlo.draws import Draws, Purpose
+    from jaxopt_amer.montecarlo.problem import Problem
+
+    contract = _reference.geometric_put(_reference.rows("bermudan_geometric_put")[ROW])
+    problem, key = Problem.of(*contract), jax.random.key(0)
+    expansion = Expansion(2, problem.steps, problem.factors)
+    sample = Simulated(problem, Draws.of(key, Purpose.DUAL_FIT, expansion.block), PATHS)
+    zero = jnp.zeros(expansion.size)
+    one_pass = (Objective(expansion, True, "started"), zero, jnp.asarray(jnp.inf), sample)
+    exchange = jax.jit(lambda x: across_devices(lambda x, _: total(x), x))
+
+    policy = ja.LongstaffSchwartz(paths=4096).fit(*contract, key=key)
+    bound = eqx.filter_jit(
+        lambda policy: ja.lower_bound(policy, *contract, key=key, paths=BOUND_PATHS)
+    )
+    return {
+        "paths": PATHS,
+        "chaos": timed_warm(lambda: sweep(*one_pass))[1],
+        "chaos bytes": summed_bytes(sweep, *one_pass),
+        "exchange": timed_warm(lambda: exchange(zero), 51)[1],
+        "bound": timed_warm(lambda: bound(policy))[1],
+        "bound bytes": summed_bytes(bound, policy),
+    }
+
+
+if __name__ == "__main__":
+    from jaxopt_amer.cli.arguments import Cluster
+    from jaxopt_amer.cli.runtime import joined
+
+    with joined(Cluster(None, ADDRESS, PROCESSES, NUMBER) if PROCESSES > 1 else Cluster()):
+        found = measure()
+    print(json.dumps(found))

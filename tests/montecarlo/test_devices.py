@@ -1,0 +1,83 @@
+import json
+from pathlib import Path
+
+import _cluster
+import numpy as np
+import pytest
+
+needs_loopback = pytest.mark.skipif(
+    not _cluster.is_private(), reason="the host name is not loopback"
+)
+
+# Runs the real command's set-up, then values fixed and fitted rules.
+WORKER = """
+import json, sys
+import jax
+from jaxopt_amer.cli.arguments import Cluster
+from jaxopt_amer.cli.runtime import joined
+jax.config.update("jax_enable_x64", True)
+with joined(Cluster(**json.loads(sys.argv[1]))):
+    import jaxopt_amer as ja
+    key = jax.random.key(0)
+    contract = (
+        ja.Option(ja.Put(strike=100), ja.Bermudan(maturity=1, dates=3)),
+        ja.BlackScholes(spot=100, rate=0.07, vol=0.3),
+    )
+    policy = ja.LongstaffSchwartz(paths=4096).fit(*contract, key=key)
+    chaos = ja.WienerChaos(degree=2, steps=40).fit(*contract, key=key)
+    result = ja.bracket(*contract, key=key, primal=policy, dual=chaos, paths=9000)
+    numbers = jax.tree.leaves((result.lower, result.upper, chaos.in_sample))
+print(json.dumps([jax.device_count(), *map(float, numbers)]))
+"""
+EXAMPLE = str(Path(__file__).parents[2] / "examples" / "american_put.toml")
+
+
+def results(processes, devices=None):
+    def arguments(address, number):
+        shared = {"coordinator": address, "processes": processes, "process_id": number}
+        return ["-c", WORKER, json.dumps({"devices": devices} | (shared if processes > 1 else {}))]
+
+    with _cluster.launched(processes, arguments) as workers:
+        outputs = [worker.communicate(timeout=400) for worker in workers]
+    assert all(output for output, _ in outputs), outputs
+    return [json.loads(output) for output, _ in outputs]
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    return results(1)[0][1:]
+
+
+def test_four_devices_fit_and_value_as_one_does(one_device):
+    ((count, *numbers),) = results(1, devices=4)
+    assert count == 4
+    np.testing.assert_allclose(numbers, one_device, rtol=1e-5)
+
+
+@needs_loopback
+def test_two_processes_fit_and_value_as_one_does(one_device):
+    for count, *numbers in results(2):
+        assert count == 2
+        np.testing.assert_allclose(numbers, one_device, rtol=1e-5)
+
+
+@needs_loopback
+def test_when_a_process_dies_the_other_fails_without_a_price():
+    def arguments(address, number):
+        words = ["bracket", EXAMPLE, "--tolerance", "1e-7", "--max-paths", "100000000"]
+        cluster = ["--coordinator", address, "--processes", "2", "--process-id", str(number)]
+        # Process 1 dies at its tenth exchange of results.
+        dies = (
+            "import os, jaxopt_amer.montecarlo.loops as loops, itertools;"
+            "calls, real = itertools.count(), loops._compiled;"
+            "loops._compiled = lambda body, *a: os._exit(9) "
+            "if body.__name__ == '_add_round' and next(calls) == 10 else real(body, *a);"
+        )
+        main = "from jaxopt_amer.cli.main import main; main()"
+        return ["-c", dies * number + main, *words, *cluster]
+
+    with _cluster.launched(2, arguments) as (survivor, victim):
+        assert victim.wait(timeout=400) == 9
+        output, errors = survivor.communicate(timeout=120)
+    assert (survivor.returncode, output) == (1, "")
+    assert "lost another process, so there is no price" in errors
