@@ -31,6 +31,7 @@ from jaxopt_amer.primal.bound import lower_bound
 from jaxopt_amer.primal.boundaries import *
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_amer.primal.pathwise import sensitivities
+from jaxopt_amer.storage import load, save
 
 __all__ = [
     "American",
@@ -62,7 +63,9 @@ __all__ = [
     "ValueMartingale",
     "ValueNetwork",
     "bracket",
+    "load",
     "lower_bound",
+    "save",
     "sensitivities",
     "upper_bound",
 ]

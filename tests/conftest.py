@@ -2,6 +2,7 @@ import os
 
 # Test workers share the cores, and OpenBLAS's threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXOPT_AMER_CACHE"] = "off"
 
 import jax
 import pytest

@@ -52,3 +52,11 @@ class BracketArguments:
     sensitivities: bool = False
     """Also give delta and vega for each asset, rho, and the sensitivity to correlation."""
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()
+
+
+@dataclasses.dataclass(frozen=True)
+class ExampleArguments:
+    """Print an example file to start from."""
+
+    name: Annotated[tyro.conf.Positional[str | None], tyro.conf.arg(metavar="NAME")] = None
+    """Leave it out to list them."""

@@ -9,13 +9,19 @@ from typing import Any, NoReturn
 import tyro
 
 from jaxopt_amer import __version__
-from jaxopt_amer.cli.arguments import BracketArguments
+from jaxopt_amer.cli.arguments import BracketArguments, ExampleArguments
+from jaxopt_amer.cli.example_command import run_example
+from jaxopt_amer.files import discard_drafts
 
 PROGRAM = "jaxopt-amer"
 BAD_INPUT = 2
 INTERRUPTED = 130
 
-_COMMANDS = {"bracket": BracketArguments}
+_DESCRIPTION = """Price American and Bermudan options.
+
+--version prints the version.
+Compiled code is cached for each user, unless JAXOPT_AMER_CACHE=off."""
+_COMMANDS = {"bracket": BracketArguments, "example": ExampleArguments}
 
 
 def main() -> NoReturn:
@@ -31,7 +37,7 @@ def run(words: Sequence[str]) -> int:
     arguments = tyro.extras.subcommand_cli_from_dict(
         _COMMANDS,
         prog=PROGRAM,
-        description="Price American and Bermudan options. --version prints the version.",
+        description=_DESCRIPTION,
         args=list(words) or ["--help"],
         config=(tyro.conf.FlagCreatePairsOff,),
     )
@@ -50,9 +56,14 @@ def run(words: Sequence[str]) -> int:
 
 
 def _dispatch(arguments: Any) -> int:
+    if isinstance(arguments, ExampleArguments):
+        return run_example(arguments)
     import jax
 
+    from jaxopt_amer.cli.cache import enable_cache
+
     jax.config.update("jax_enable_x64", True)
+    enable_cache()
     from jaxopt_amer.cli.bracket_command import run_bracket
 
     return run_bracket(arguments)
@@ -69,4 +80,5 @@ def _interrupt(*_: object) -> NoReturn:
     # A normal exit would wait for XLA's threads. The escape code brings the cursor back.
     cursor = "\x1b[?25h\n" if os.isatty(2) else ""
     os.write(2, f"{cursor}{PROGRAM}: interrupted\n".encode())
+    discard_drafts()
     os._exit(INTERRUPTED)

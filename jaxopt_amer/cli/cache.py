@@ -1,0 +1,54 @@
+"""Keeps compiled code between runs, in a folder that only this user can touch."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+VARIABLE = "JAXOPT_AMER_CACHE"
+_MOST_BYTES = 2**28
+
+
+def enable_cache() -> None:
+    """Uses the folder in JAXOPT_AMER_CACHE, none if that is "off", or else the usual place."""
+    setting = os.environ.get(VARIABLE, "")
+    if setting.lower() in ("off", "0", "false", "no"):
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    try:
+        # A folder of our own inside the one named, since old entries are deleted.
+        folder = Path(setting or _user_cache()) / "jaxopt-amer"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(folder):
+            # The entries are machine code, so whoever can write them can run anything.
+            print(f"jaxopt-amer: not caching in {folder}: others can reach it.", file=sys.stderr)
+            return
+        _prune(folder)
+    except (OSError, RuntimeError):  # No home, or a read-only one, only costs time.
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _user_cache() -> Path:
+    if named := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(named)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _is_private(folder: Path) -> bool:
+    status = folder.stat()
+    return sys.platform == "win32" or (status.st_uid == os.getuid() and not status.st_mode & 0o077)
+
+
+def _prune(folder: Path) -> None:
+    """Deletes the oldest entries beyond the size limit."""
+    # Another run may be pruning too.
+    with contextlib.suppress(FileNotFoundError):
+        size = 0
+        for entry in sorted(folder.glob("*-cache"), key=lambda entry: -entry.stat().st_mtime):
+            size += entry.stat().st_size
+            if size > _MOST_BYTES:
+                entry.unlink()

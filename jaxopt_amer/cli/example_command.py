@@ -1,0 +1,32 @@
+"""`jaxopt-amer example`."""
+
+import sys
+from pathlib import Path
+
+from jaxopt_amer.cli.arguments import ExampleArguments
+
+_COMMANDS = {".toml": "bracket", ".csv": "book"}
+
+
+def run_example(arguments: ExampleArguments) -> int:
+    files = {path.stem: path for path in sorted(_folder().iterdir()) if path.suffix in _COMMANDS}
+    if arguments.name is None:
+        for name, path in files.items():
+            print(f"{name:<16}for {_COMMANDS[path.suffix]:<9}{_description(path)}".rstrip())
+        return 0
+    name = Path(arguments.name).stem.lower().replace("-", "_")
+    if name not in files:
+        raise ValueError(f"there is no example {arguments.name!r}. Use one of: {', '.join(files)}.")
+    sys.stdout.write(files[name].read_text(encoding="utf-8"))
+    return 0
+
+
+def _folder() -> Path:
+    """A wheel has the examples inside the package, and a checkout beside it."""
+    package = Path(__file__).parents[1]
+    return package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
+
+
+def _description(path: Path) -> str:
+    first = path.read_text(encoding="utf-8").partition("\n")[0]
+    return first.removeprefix("# ") if first.startswith("#") else ""

@@ -1,0 +1,136 @@
+import json
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_amer as ja
+from jaxopt_amer.montecarlo.problem import Problem
+
+SAVED = Path(__file__).parent / "data" / "saved" / "v1"
+DATES = ja.Bermudan(maturity=1, dates=3)
+PUT = (ja.Option(ja.Put(strike=100), DATES), ja.BlackScholes(spot=100, rate=0.07, vol=0.3))
+THREE = ja.BlackScholes(spot=[90, 100, 110], rate=0.05, vol=[0.2, 0.3, 0.4], dividend_yield=0.1)
+MAX_CALL = (ja.Option(ja.Call(strike=100, on=ja.Maximum()), DATES), THREE)
+HESTON = ja.Heston(
+    spot=100,
+    rate=0.05,
+    variance=0.04,
+    reversion=1,
+    long_variance=0.05,
+    vol_of_vol=0.5,
+    correlation=-0.5,
+    steps=3,
+)
+ASIAN = ja.KnockOut(ja.Put(strike=100, on=ja.RunningAverage(steps=3)), upper=150)
+# Between them, these meet every set of features that a saved fit can depend on.
+CONTRACTS = {
+    "put": PUT,
+    "max_call": MAX_CALL,
+    "min_put": (ja.Option(ja.Put(strike=100, on=ja.Minimum()), DATES), THREE),
+    "basket": (ja.Option(ja.Put(strike=100, on=ja.Mean()), DATES), THREE),
+    "even_basket": (
+        ja.Option(ja.Put(strike=100, on=ja.Mean()), DATES),
+        ja.BlackScholes(spot=[100, 100], rate=0.05, vol=0.3),
+    ),
+    "spread": (
+        ja.Option(ja.Call(strike=0, on=ja.Spread()), DATES),
+        ja.BlackScholes(spot=[100, 100], rate=0.05, vol=0.3, dividend_yield=0.1),
+    ),
+    "function": (ja.Option(lambda prices: prices[1] - 100, DATES), THREE),
+    "heston_asian": (ja.Option(ASIAN, DATES), HESTON),
+}
+
+
+class Below(ja.Policy):
+    level: jax.Array
+    notes: dict
+
+    def exercises(self, problem, date, state):
+        return problem.prices(state)[0] < self.level
+
+
+def squares(prices):
+    return jnp.hstack([prices, prices**2])
+
+
+@eqx.filter_jit
+def behaviour(saved, option, model):
+    """What a saved thing does on fixed states, whatever later happens to the random numbers."""
+    problem = Problem.of(option, model)
+    normals = 2 * np.sin(np.arange(problem.steps * problem.factors * 64.0) ** 2)
+    normals = normals.reshape(problem.steps, problem.factors, 64)
+    state = problem.advance(0, problem.start(64), normals[0])
+    if isinstance(saved, ja.Boundary):
+        return saved.h(problem.prices(state)[:, 1], problem.times[1], option, model)
+    if isinstance(saved, ja.ChaosMartingale):
+        paths = type("Paths", (), {"normals": jnp.asarray(normals), "payoffs": jnp.ones((4, 64))})
+        return saved.increments(problem, paths).std()
+    policy = getattr(saved, "policy", saved)
+    if hasattr(policy, "continuation"):
+        return policy.continuation(problem, 1, state).mean()
+    return (policy.exercises(problem, jnp.array(1), state) * problem.payoff(1, state)).mean()
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.*.json")), ids=lambda path: path.stem)
+def test_files_of_version_1_open_and_behave_as_they_did(path, tmp_path):
+    loaded = ja.load(path)
+    expected = json.loads((SAVED / "expected.json").read_text())[path.stem]
+    assert float(behaviour(loaded, *CONTRACTS[path.stem.split(".")[1]])) == pytest.approx(
+        expected, rel=1e-4
+    )
+    ja.save(tmp_path / "again.json", loaded)
+    assert eqx.tree_equal(ja.load(tmp_path / "again.json"), loaded)
+
+
+def test_a_loaded_fit_values_its_own_contract_and_refuses_another(key):
+    policy = ja.load(SAVED / "regression-policy.put.json")
+    assert 8 < ja.lower_bound(policy, *PUT, key=key).value < 9.21
+    with pytest.raises(ValueError, match="fitted for 1 assets, but the model has 3"):
+        ja.lower_bound(policy, *MAX_CALL, key=key)
+    with pytest.raises(ValueError, match="fitted for 3 dates after today"):
+        ja.lower_bound(policy, ja.Option(PUT[0].payoff, ja.European(maturity=1)), PUT[1], key=key)
+
+
+def test_a_float64_file_opens_in_float32(float32):
+    assert ja.load(SAVED / "chaos-martingale.put.json").coefficients.dtype == np.float32
+
+
+def test_own_classes_and_functions_must_be_passed_back(tmp_path):
+    path = tmp_path / "own.json"
+    prices = np.random.default_rng(0).uniform(80, 120, (50, 2))
+    fitted = ja.LongstaffSchwartz(basis=squares).fit_paths(prices, 100 - prices)
+    for saved, own in ((Below(jnp.array(80.0), {"tags": [1, (2.5,)]}), Below), (fitted, squares)):
+        ja.save(path, saved)
+        with pytest.raises(ValueError, match=rf"using=\[{own.__name__}\]"):
+            ja.load(path)
+        assert eqx.tree_equal(ja.load(path, using=[own]), saved)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: "", "truncated"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"degree": 3', '"degree": 2'), "checksum"),
+        (lambda text: "type,spot\nput,100", "not written by"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(damage, message, tmp_path):
+    path = tmp_path / "bad.json"
+    path.write_text(damage((SAVED / "regression-policy.put.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        ja.load(path)
+
+
+def test_a_failed_save_keeps_the_older_file(tmp_path):
+    path = tmp_path / "policy.json"
+    path.write_text("older")
+    for unsavable in (ja.ValueNetwork(), Below(jnp.array(1.0), {"when": object()})):
+        with pytest.raises(ValueError, match=r"must be a policy|cannot be saved"):
+            ja.save(path, unsavable)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["older"]
