@@ -40,7 +40,7 @@ _GAP_SHARE = 0.5
 _PILOT_PATHS = 2048
 _FEWEST_PATHS = 4096
 _PATHS_UNDER_TRACING = 16_384
-_BUDGET_IN_STEPS = 4_000_000
+_BUDGET_IN_DRAWS = 256_000_000
 # The pilot's variance is itself noisy, and more often too low than too high.
 _SAFETY = 1.6
 # With fewer paying paths than this, a sample's variance means little.
@@ -111,14 +111,12 @@ def bracket(
         dates: the grid of an American option, 50 unless a fitted `primal` or `dual` has its own.
         paths: the size of the final sample, in place of the pilot and the tolerance. Under `jit`,
             `vmap` or `grad` there can be no pilot, and the default is 16,384.
-        max_paths: the budget for the final sample; by default 4,000,000 / dates.
+        max_paths: the budget for the final sample; by default 256,000,000 / (dates × inner draws).
         progress: `True` for a bar on standard error, or a function of (stage, done, total).
     """
     tolerance = _checked_tolerance(tolerance)
-    grid = problem_for(option, model, dates, policy=primal, martingale=dual)
-    steps, dates = grid.steps, grid.dates
-    budget = max(_BUDGET_IN_STEPS // steps, _FEWEST_PATHS) if max_paths is None else max_paths
-    budget = checked_paths("max_paths", budget)
+    dates = problem_for(option, model, dates, policy=primal, martingale=dual).dates
+    max_paths = None if max_paths is None else checked_paths("max_paths", max_paths)
     paths = None if paths is None else checked_paths("paths", paths)
 
     with progress_reporter(progress) as report:
@@ -132,6 +130,7 @@ def bracket(
             value = functools.partial(
                 value_bounds, problem, policy, martingale, key=key, progress=report
             )
+            budget = max_paths or _default_budget(problem.steps, martingale)
             if paths is not None or is_traced((problem, policy, martingale, key)):
                 size = paths or _PATHS_UNDER_TRACING
                 break
@@ -192,6 +191,12 @@ def _fit(
     ):
         dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
     return policy, fitted("dual", dual, Martingale)
+
+
+def _default_budget(steps: int, martingale: Martingale) -> int:
+    # A martingale with no inner draws is given as many paths as the default one.
+    inner_draws = getattr(martingale, "inner_draws", _EFFORTS[0][1].inner_draws)
+    return max(_BUDGET_IN_DRAWS // (steps * inner_draws), _FEWEST_PATHS)
 
 
 def _price(bounds: Bounds) -> float:

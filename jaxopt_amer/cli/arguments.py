@@ -38,7 +38,7 @@ class BracketArguments:
     tolerance: float = 0.001
     """The wanted width of the 95% interval, as a fraction of the price."""
     max_paths: int | None = None
-    """The most paths to spend on reaching the tolerance. None means 4,000,000 / dates."""
+    """The most paths to spend on reaching the tolerance. None sets a budget by the work."""
     confidence: float = 0.95
     """The confidence of the printed interval."""
     primal: Literal["value-network", "longstaff-schwartz", "boundary-search"] = "value-network"
