@@ -21,6 +21,7 @@ from jaxopt_amer.dual.chaos.smooth import SmoothDescent
 from jaxopt_amer.inputs import POSITIVE, Numbers, choice, count, is_traced, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
+from jaxopt_amer.montecarlo.devices import local
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
 from jaxopt_amer.montecarlo.interfaces import Domain
@@ -147,7 +148,9 @@ class WienerChaos(eqx.Module):
         return self._fit(expansion, sample, True, None, progress)
 
     def _block(self, expansion: Expansion) -> int:
-        return min(expansion.block, -(-(self.batch or _BATCH) // CHUNK) * CHUNK)
+        """Small enough that each device has a block in every batch."""
+        chunks = -(-(self.batch or _BATCH) // (CHUNK * jax.device_count()))
+        return min(expansion.block, chunks * CHUNK)
 
     def _fit(
         self,
@@ -165,6 +168,7 @@ class WienerChaos(eqx.Module):
             found = polyak_descent(objective, sample, passes, frozen(self.tolerance), progress)
         else:
             found = self._smooth_descent(expansion, sample, is_fixed).run(progress)
+        found = local(found)
         coefficients, (in_sample, variance, history) = found[0], _summary(*found[1:])
         if not is_traced(found) and not np.isfinite(in_sample.value + coefficients.sum()):
             raise ValueError(

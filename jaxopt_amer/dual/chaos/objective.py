@@ -11,6 +11,7 @@ from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices, 
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
 from jaxopt_amer.inputs import float_type
 from jaxopt_amer.montecarlo.bounds import Dated
+from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.problem import PerPath
 
@@ -88,8 +89,21 @@ def sweep(
 ) -> tuple[Sums, Coefficients]:
     """Sums the values and the gradient over the numbered blocks, by default all of them.
 
-    Every pass of every fit goes through here.
+    Every pass of every fit goes through here. The devices take the blocks in turn.
     """
+    blocks = jnp.arange(block_count(sample)) if blocks is None else blocks
+    # A block past the end includes no path, so it pads the devices' shares to one length.
+    padded = jnp.pad(
+        blocks, (0, -len(blocks) % jax.device_count()), constant_values=block_count(sample)
+    )
+    shares = padded.reshape(-1, jax.device_count()).T
+    return across_devices(_own_share, (objective, coefficients, sharpness, sample, shares))
+
+
+def _own_share(
+    inputs: tuple[Objective, Coefficients, Array, Sample, Array], device: Array
+) -> tuple[Sums, Coefficients]:
+    objective, coefficients, sharpness, sample, shares = inputs
     matrices = objective.expansion.unpack(coefficients.astype(sample.dtype))
 
     def on_block(index: Any) -> tuple[Sums, Matrices]:
@@ -99,13 +113,13 @@ def sweep(
 
     # Under autodiff, recomputing each block keeps the memory to that of one.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def add(total: Any, index: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, on_block(index)), None
+    def add(so_far: Any, index: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, so_far, on_block(index)), None
 
     zero = Sums(*jnp.zeros(len(Sums._fields))), jax.tree.map(jnp.zeros_like, matrices)
-    blocks = jnp.arange(block_count(sample)) if blocks is None else blocks
-    (sums, gradient), _ = jax.lax.scan(add, zero, blocks)
-    return sums, objective.expansion.pack(gradient).astype(coefficients.dtype)
+    (sums, gradient), _ = jax.lax.scan(add, zero, shares[device])
+    sums, gradient = total((sums, objective.expansion.pack(gradient)))
+    return sums, gradient.astype(coefficients.dtype)
 
 
 def first_in_the_money(payoffs: Dated) -> Int[Array, " paths"]:
