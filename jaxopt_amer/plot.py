@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_amer.bracketing import Bracket
+from jaxopt_amer.contracts.exercise import Bermudan
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.dual.chaos import ChaosMartingale
 from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
@@ -15,6 +17,7 @@ from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.interfaces import Policy, problem_for, require_fitted
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.one_asset import pricing
 
 try:
     import matplotlib.pyplot as plt
@@ -24,7 +27,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxopt_amer.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["exercise_probability", "exercise_region"]
+__all__ = ["convergence", "exercise_boundary", "exercise_probability", "exercise_region"]
 
 _RESOLUTION = 300
 _REGIONS = {"Out of the money": "#f2f2f2", "Hold": "#bcd7ee", "Exercise": "#e8833a"}
@@ -77,6 +80,34 @@ def exercise_probability(result: Bracket, *, ax: Axes | None = None) -> Axes:
     width = 0.8 * np.diff(times).min() if len(times) > 1 else 0.1
     ax.bar(times, np.asarray(result.exercise_probability), width, color=_REGIONS["Exercise"])
     ax.set(xlabel="Time in years", ylabel="Probability", title="When the option is exercised")
+    return ax
+
+
+def exercise_boundary(option: Option, model: BlackScholes, *, ax: Axes | None = None) -> Axes:
+    """The edges of the best exercise region of a put or a call on one asset."""
+    dated = isinstance(option.exercise, Bermudan)
+    # The boundary moves fastest near maturity.
+    crowded = option.maturity * (1 - np.linspace(1, 0, _RESOLUTION) ** 2)
+    times = option.exercise.exercise_times() if isinstance(option.exercise, Bermudan) else crowded
+    edges = np.array(pricing.exercise_boundary(option, model, times))
+    ax = ax or plt.subplots(layout="constrained")[1]
+    for edge, label in zip(edges, ("Exercise above", "Exercise below"), strict=True):
+        if (shown := np.isfinite(edge) & (edge > 0)).any():
+            ax.plot(times, np.where(shown, edge, np.nan), "o" if dated else "-", label=label)
+            ax.legend()
+    ax.set(xlabel="Time in years", ylabel="Price", title="Exercise boundary")
+    return ax
+
+
+def convergence(martingale: ChaosMartingale, *, ax: Axes | None = None) -> Axes:
+    """A chaos fit's value at each pass, on its own training paths."""
+    if (history := getattr(martingale, "history", None)) is None:
+        raise ValueError("martingale has no history. Pass what WienerChaos.fit returns.")
+    ax = ax or plt.subplots(layout="constrained")[1]
+    ax.plot(history.objective, label="Objective")
+    ax.plot(history.value, label="Hard maximum")
+    ax.set(xlabel="Pass", ylabel="In-sample value", title="Chaos fit")
+    ax.legend()
     return ax
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import matplotlib
 import numpy as np
 import pytest
@@ -36,3 +38,17 @@ def test_two_assets_are_drawn_with_the_first_across():
 def test_more_assets_are_refused():
     with pytest.raises(ValueError, match="one or two"):
         draw(3)
+
+
+def test_the_boundary_of_a_put_rises_to_the_strike():
+    put = ja.Option(ja.Put(strike=100), ja.American(maturity=1))
+    (line,) = plot.exercise_boundary(put, ja.BlackScholes(spot=100, rate=0.07, vol=0.3)).lines
+    assert line.get_label() == "Exercise below"
+    assert 70 < line.get_ydata()[0] < line.get_ydata()[-1] == pytest.approx(100)
+
+
+def test_convergence_draws_a_fits_history():
+    fitted = ja.load(Path(__file__).parent / "data/saved/v1/chaos-martingale.put.json")
+    np.testing.assert_array_equal(
+        plot.convergence(fitted).lines[1].get_ydata(), fitted.history.value
+    )
