@@ -1,8 +1,13 @@
+import importlib.metadata
 import os
 
 # Test workers share the cores, and OpenBLAS's threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["JAXOPT_AMER_CACHE"] = "off"
+# Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
+# XLA aborts on a flag that it does not know, so this is limited to versions known to have it.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
