@@ -48,8 +48,8 @@ def test_piecewise_parameters():
     flat = ja.BlackScholes(spot=100, rate=0.056, vol=np.sqrt(0.7 * 0.16 + 0.3 * 0.01))
     european = ja.Option(ja.Call(strike=105), ja.European(maturity=1))
     american = ja.Option(ja.Call(strike=105), ja.American(maturity=1))
-    assert ja.price(european, model) == pytest.approx(ja.price(european, flat), rel=1e-12)
-    assert ja.price(american, model) == pytest.approx(ja.price(european, flat), abs=2e-4)
+    assert ja.price(european, model) == pytest.approx(float(ja.price(european, flat)), rel=1e-12)
+    assert ja.price(american, model) == pytest.approx(float(ja.price(european, flat)), abs=2e-4)
     # With no vol, a put is exercised just as the rate turns positive.
     rate = ja.PiecewiseConstant(times=[0.4, 3.0], values=[-0.05, 0.08, 0.5])
     model = ja.BlackScholes(
@@ -116,4 +116,4 @@ def test_a_call_is_exercised_only_just_before_its_dividend():
     assert np.isnan(lower).tolist() == [True, True, False, True] and upper[2] == np.inf
     after = PUT | {"type": "call", "spot": lower[2] - 5}
     held = ja.price(*books.contract(after, ja.European(maturity=0.5)))
-    assert held == pytest.approx(lower[2] - 100, abs=2e-3)
+    assert held == pytest.approx(float(lower[2]) - 100, abs=2e-3)
