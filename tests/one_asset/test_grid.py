@@ -117,3 +117,9 @@ def test_a_call_is_exercised_only_just_before_its_dividend():
     after = PUT | {"type": "call", "spot": lower[2] - 5}
     held = ja.price(*books.contract(after, ja.European(maturity=0.5)))
     assert held == pytest.approx(float(lower[2]) - 100, abs=2e-3)
+
+
+def test_a_later_start():
+    # So deep in the money, the put is exercised as soon as it may be.
+    option, model = books.contract(PUT | {"spot": 20.0}, ja.American(maturity=1, start=0.25))
+    assert ja.price(option, model) == pytest.approx(100 * np.exp(-0.07 * 0.25) - 20, abs=1e-6)
