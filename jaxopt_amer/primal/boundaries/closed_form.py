@@ -61,6 +61,7 @@ def _value(level: Scalar, growth: Scalar, option: Option, market: Lognormal) -> 
         [jnp.where(depth > 0, 0, crossing), jnp.where(last_depth > 0, maturity, crossing)]
     )
     touches = _discounted_touch(distance, drift, jnp.stack([rate - growth, rate])[:, None], window)
+    touches = jnp.where(window > 0, touches, 0)
     rebate = sign * jnp.stack([level, -strike]) @ (touches[:, 1] - touches[:, 0])
 
     # At maturity the option pays where the distance is between zero and `paying`.

@@ -51,7 +51,7 @@ class TestReferenceRows:
     ("market", "level", "growth"),
     [
         ({"rate": 0.02, "vol": 0.5, "dividend_yield": 0.06, "spot": 80}, 50, 0.3),
-        ({"rate": -0.03, "vol": 0.2, "dividend_yield": -0.05, "spot": 100}, 75, 0.0),
+        ({"rate": -0.03, "vol": 0.2, "dividend_yield": -0.05, "spot": 100}, 90, 0.0),
         ({"rate": 0.05, "vol": 0.25, "spot": 130}, 110, -0.4),
     ],
     ids=["high yield", "negative rates", "starts out of the money"],
@@ -60,7 +60,7 @@ def test_other_markets_match_the_closed_form(market, level, growth, key):
     boundary, model = ja.ExponentialBoundary(level=level, growth=growth), ja.BlackScholes(**market)
     option = ja.Option(PUT.payoff, ja.American(maturity=1.5))
     value, gradient = closed_form(boundary, option, model)
-    found = ja.splash_gradient(boundary, option, model, key=key, paths=100_000, **SPLASHED)
+    found = ja.splash_gradient(boundary, option, model, key=key, paths=300_000, **SPLASHED)
     assert_matches(flat(found.value), flat(found.stderr), flat(gradient), resolves=0.05)
     smoothed = _boundaries.smoothed_value
     assert_matches(
@@ -86,6 +86,11 @@ def test_the_splash_finds_the_known_slope_on_the_ball(lift, bias, key):
     ball = _boundaries.KnownSolution.of(3, lift, 1 / 256)
     slopes, _ = _boundaries.splashes_at(ball, ball.point_on_boundary(), key, 100_000)
     assert abs(slopes.mean() + lift) < 4 * slopes.std() / len(slopes) ** 0.5 + bias
+
+
+def test_the_closed_form_meets_the_payoff_at_the_boundary():
+    model = ja.BlackScholes(spot=80.000001, rate=0.07, vol=0.3)
+    assert float(closed_form(_boundaries.exponential(ROWS[4]), PUT, model)[0]) == pytest.approx(20)
 
 
 def test_touch_times_follow_the_bridge_law():
