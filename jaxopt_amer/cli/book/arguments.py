@@ -37,13 +37,14 @@ class BookArguments:
     exercise: Literal["american", "european"] = "american"
     """The exercise style, for rows that have none."""
     column: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="FIELD=NAME")] = ()
-    """Take a field from the column with this name or number, as in quote=lastPrice. An empty name,
-    as in vol=, ignores the file's column. The fields are type, exercise, symbol, spot, strike,
+    """A field's column, by name or number, as in quote=lastPrice. vol= ignores the file's vol.
+    Fields: type, exercise, symbol, spot, strike,
     maturity, as_of, rate, dividend_yield, vol, quote, bid and ask."""
     unit: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="FIELD=UNIT")] = ()
-    """What a column's bare numbers mean, as in vol=percent. For vol, rate and dividend_yield:
-    decimal, percent or bp. For maturity: years, months, weeks or days. For strike: currency or
-    thousandths."""
+    """What a column's bare numbers mean, as in vol=percent.
+    vol, rate, dividend_yield: decimal, percent or bp.
+    maturity: years, months, weeks or days.
+    strike: currency or thousandths."""
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, arg(metavar="{dmy,mdy,ymd}")] = None
     """The order of day, month and year in a date such as 03/04/2027."""
     decimal: Annotated[Literal["point", "comma"] | None, arg(metavar="{point,comma}")] = None

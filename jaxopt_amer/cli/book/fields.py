@@ -19,6 +19,7 @@ _FITS: dict[str, Callable[[str], object]] = {
     "as_of": readings,
     "maturity": lambda cell: ":" not in cell and re.search(r"\d", cell),
 }
+_EASILY_MISTAKEN = ("spot", "rate", "dividend_yield", "vol", "quote")
 _SIDES = ("bid", "ask")
 
 
@@ -40,8 +41,8 @@ def assignments(flag: str, pairs: Sequence[str], fields: Sequence[str]) -> dict[
 
 def header_score(cells: Sequence[str], named: Mapping[str, str]) -> int:
     """How many fields a line would name if it were the header."""
-    cells = [cell for cell in set(cells) if cell]
-    found = {meaning.field for cell in cells for meaning in meanings(cell)[:1]}
+    words = [cell for cell in set(cells) if not cell.lstrip("-")[:1].isdigit()]
+    found = {meaning.field for cell in words for meaning in meanings(cell)[:1]}
     keys = set(map(key, cells)) if named else set()
     return len(found | {f for f, name in named.items() if name and key(name) in keys})
 
@@ -59,6 +60,11 @@ def find_fields(sheet: Sheet, arguments: BookArguments, notes: list[str]) -> dic
         unsure = [] if outranked.get(field) else [index for index, _ in candidates[field]]
         if options := sure or unsure:
             found[field] = _choose(field, options, sheet, arguments, notes)
+            if not sure and field in _EASILY_MISTAKEN:
+                heading = quoted(sheet.header[found[field]])
+                notes.append(f"The {field} is the column {heading}; --column changes that.")
+    if not has_market and any(named.get(side) for side in _SIDES):
+        raise ValueError("A mid price needs both --column bid=NAME and --column ask=NAME.")
     if not has_market or named.get("quote"):
         found = {field: i for field, i in found.items() if field not in _SIDES}
     _require_enough(found, sheet.header, arguments, named)

@@ -24,6 +24,7 @@ from jaxopt_amer.cli.book.units import SUSPECT
 
 MOST_YEARS = 200
 
+_LEAST_VENDOR_VOL = 1e-4
 _FRACTIONS = ("vol", "rate", "dividend_yield")
 _HAS_FLAG = ("type", "spot", "rate", "dividend_yield", "as_of")
 
@@ -67,12 +68,18 @@ class _Reader:
             self._require(field, np.isnan(columns[field]))
         vol, no_quote = self._numbers("vol", self.faults), Reasons()
         quote = self._quote(no_quote)
+        if self.plan.has_quotes:
+            # Where a vendor found no vol, it writes 0, 0.00001 or -99.99.
+            unsolved = vol < _LEAST_VENDOR_VOL
+            self.remarks.add(unsolved, self._about("vol", "is a placeholder: at the implied vol"))
+            self.faults.add(unsolved & np.isnan(quote), self._no_vol(no_quote))
+            vol[unsolved] = np.nan
         for row, reason in no_quote.items():
             if np.isnan(vol[row]):
                 self.faults.setdefault(row, reason)
             self.remarks.setdefault(row, f"no implied vol: {reason}")
         wanted = ["vol"] * ("vol" in self.plan.fields)
-        wanted += ["market price"] * bool({"quote", "bid"} & self.plan.fields.keys())
+        wanted += ["market price"] * self.plan.has_quotes
         self._require(" or ".join(wanted), np.isnan(vol) & np.isnan(quote))
         return Options(columns | {"vol": vol, "quote": quote}, self.faults, self.remarks)
 
@@ -88,6 +95,10 @@ class _Reader:
     def _about(self, field: str, fault: str) -> Callable[[int], str]:
         cells = self._cells(field)
         return lambda row: f"{field} {quoted(cells[row])} {fault}"
+
+    def _no_vol(self, no_quote: Reasons) -> Callable[[int], str]:
+        placeholder = self._about("vol", "is not usable")
+        return lambda row: f"{placeholder(row)}, and {no_quote.get(row, 'the price is missing')}"
 
     def _require(self, field: str, missing: np.ndarray) -> None:
         if field in ("type", "strike", "maturity") and field not in self.plan.fields:

@@ -31,7 +31,7 @@ def result_names(plan: Plan) -> list[str]:
     """The numbers that each row gains."""
     has = plan.fields.keys()
     wanted = {"years": plan.has_dates, "mid": "bid" in has and "quote" not in has}
-    wanted |= {"implied_vol": "quote" in has or "bid" in has, "price": "vol" in has}
+    wanted |= {"implied_vol": plan.has_quotes, "price": "vol" in has}
     return [name for name, is_wanted in wanted.items() if is_wanted] + [*Greeks._fields[1:]]
 
 

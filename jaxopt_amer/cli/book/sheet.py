@@ -50,9 +50,11 @@ class Sheet:
             raise ValueError(f"The header is beyond the limit of {MOST_COLUMNS:,} columns.")
         with contextlib.closing(self._rows()) as rows:
             first = self._next_rows(rows, _SAMPLE_ROWS)
+        if not first:
+            raise ValueError("The file has a header, but no options below it.")
         # Some programs end every row with a delimiter.
         widths = collections.Counter(len(row.cells) for row in first)
-        self._usual_width = widths.most_common(1)[0][0] if first else 0
+        self._usual_width = widths.most_common(1)[0][0]
         self.sample = self._chunk(first).columns
 
     def chunks(self) -> Iterator[Chunk]:
@@ -92,7 +94,7 @@ class Sheet:
                         f"put quotes around any cell that holds {self.delimiter!r}"
                     )
                 del cells[width:]
-        columns = list(zip(*(row.cells for row in rows), strict=True)) or [()] * width
+        columns = list(zip(*(row.cells for row in rows), strict=True))
         return Chunk([row.line for row in rows], [*columns], faults, short)
 
 

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import io
 import os
+import re
 import stat
 import sys
 import tempfile
@@ -30,8 +31,12 @@ _NOT_TEXT = {
     b"PAR1\x15": "a Parquet file",
     b"%PDF-": "a PDF",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
-_CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "mac_roman"]
+# Commonest first, because a few words fit several code pages equally well.
+_LATIN_PAGES = ["cp1250", "cp1254", "cp1257", "cp850", "mac_roman"]
+_OTHER_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}")
+# In cp1252: a byte that is unused or rare, or a sign such as £ or ³ that runs into a word.
+_NOT_WESTERN = re.compile(rb"[\x81\x83\x8d\x8f\x90\x9d]|[\xa2-\xaa\xaf\xb3\xb9][a-z\xc0-\xff]")
 
 
 class Source:
@@ -142,13 +147,22 @@ def _text_that_is_not_utf8(stream: BinaryIO) -> bytes:
 
 
 def _code_page(sample: bytes) -> str:
+    mended = sample.decode("utf-8", "replace")
+    faults = mended.count("\ufffd")
+    if sum(not c.isascii() for c in mended) > 3 * faults:
+        raise ValueError(
+            "The file is UTF-8 with a few bytes that are not. Save it again, or pass --encoding."
+        )
+    is_latin = not _FOREIGN_WORD.search(sample)
+    if is_latin and not _NOT_WESTERN.search(sample):
+        return "cp1252"
     import charset_normalizer
 
-    matches = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0)
+    pages = _LATIN_PAGES + _OTHER_PAGES if is_latin else _OTHER_PAGES + _LATIN_PAGES
+    # The ASCII cells would drown the evidence.
+    cells = b" ".join(cell for cell in re.split(rb'[,;\t\n"]', sample) if not cell.isascii())
+    matches = charset_normalizer.from_bytes(cells, cp_isolation=pages, threshold=1.0)
     if not matches:
         raise ValueError("The file's encoding is not clear. Name it with --encoding.")
-    # A few accents fit many code pages equally well, and then the commonest is the best guess.
-    least = min(match.chaos for match in matches)
-    close = [match for match in matches if match.chaos <= least + 0.05]
-    western = any("cp1252" in match.could_be_from_charset for match in close)
-    return "cp1252" if western else close[0].encoding
+    ranks = {page: (m.chaos, -m.coherence) for m in matches for page in m.could_be_from_charset}
+    return min((page for page in pages if page in ranks), key=ranks.__getitem__)

@@ -41,6 +41,10 @@ class Plan:
     notes: list[str]
     """What was assumed, for the user to check."""
 
+    @property
+    def has_quotes(self) -> bool:
+        return "quote" in self.fields or "bid" in self.fields
+
 
 def survey(source: Source, arguments: BookArguments, report: Report | None = None) -> Plan:
     named = assignments("--column", arguments.column, FIELDS)
@@ -64,8 +68,6 @@ def survey(source: Source, arguments: BookArguments, report: Report | None = Non
                 mark.see(sheet.header[column], cells, chunk.lines)
             if field in ("maturity", "as_of"):
                 order.see(cells, chunk.lines)
-    if not rows:
-        raise ValueError("The file has a header, but no options below it.")
     decimal = arguments.decimal or mark.settle(sheet.delimiter)
     date_order = arguments.date_order or order.settle()
     units = _units(chunks("Checking units"), sheet.header, fields, defaults, decimal, given_units)
@@ -178,7 +180,7 @@ def _assumptions(plan: Plan, arguments: BookArguments, given: Mapping[str, str])
         yield "The dividend yield is zero; --dividend-yield changes that."
     if plan.units.get("strike") == "thousandths" and "strike" not in given:
         yield "Strikes are in thousandths, as OptionMetrics gives them."
-    if "vol" in fields and {"quote", "bid"} & fields.keys():
+    if "vol" in fields and plan.has_quotes:
         yield (
             f"Prices and Greeks use the vol in {names['vol']}; "
             "with --column vol= the Greeks use the implied vol."

@@ -16,7 +16,7 @@ _SIGNS = "-=+@＝＋－＠"
 _FORMULA = re.compile(rf"[\s\u200b\ufeff]*[{_SIGNS}]")
 # Where semicolons or tabs divide cells, a spreadsheet starts a new one after them.
 _INNER_FORMULA = re.compile(rf'(?<=[;\t\n])(?="?[{_SIGNS}]\S)')
-_NEEDS_CARE = re.compile(rf"{_CONTROL.pattern}|[;\t\n]|\0{_FORMULA.pattern}(?![\d.]+\0)")
+_NEEDS_CARE = re.compile(rf"{_CONTROL.pattern}|[;\t\n]|\0(?!-[\d.]+\0){_FORMULA.pattern}")
 
 
 class Writer(Protocol):

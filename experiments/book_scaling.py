@@ -1,0 +1,69 @@
+"""Time and peak memory of `jaxopt-amer book` as its file grows tenfold."""
+
+import dataclasses
+import datetime
+import functools
+import resource
+import sys
+import tempfile
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from _harness import BaseConfig, configure, timed, write_table
+
+from jaxopt_amer.cli.book.arguments import BookArguments
+from jaxopt_amer.cli.book.command import run_book
+
+AS_OF = datetime.date(2027, 1, 4)
+BLOCK = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(BaseConfig):
+    rows: int = 10_000
+    """The smallest file, in whole thousands."""
+    growths: int = 2
+    exercise: Literal["american", "european"] = "american"
+
+
+def write_book(path: Path, rows: int, seed: int) -> None:
+    """A block at a time, so that the peak memory is the command's."""
+    random = np.random.default_rng(seed)
+    low, high = (0, 70, 7, 0.0, 0.0, 10), (1, 130, 730, 0.08, 0.05, 60)
+    with path.open("w", encoding="utf-8") as file:
+        file.write("id,type,spot,strike,expiry,rate,dividend_yield,vol\n")
+        for start in range(0, rows, BLOCK):
+            draws = random.uniform(low, high, (BLOCK, 6)).tolist()
+            for row, (side, spot, days, rate, dividend, vol) in enumerate(draws, start):
+                kind, expiry = "PC"[side < 0.5], AS_OF + datetime.timedelta(int(days))
+                market = f"{rate:.4f},{dividend:.4f},{vol:.1f}%"
+                file.write(f"T{row},{kind},{spot:.2f},100,{expiry},{market}\n")
+
+
+def peak_megabytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak / (2**20 if sys.platform == "darwin" else 2**10))
+
+
+def measure(config: Config, rows: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        book, output = Path(folder, "book.csv"), Path(folder, "priced.csv")
+        write_book(book, rows, config.seed)
+        arguments = BookArguments(book, output, as_of=str(AS_OF), exercise=config.exercise)
+        seconds = timed(functools.partial(run_book, arguments))[1]
+        with output.open(encoding="utf-8") as lines:
+            priced = sum(line.endswith(",ok\n") for line in lines)
+    cost = {"seconds": round(seconds, 2), "µs a row": round(1e6 * seconds / rows)}
+    return {"rows": rows, "rows ok": priced} | cost | {"peak MB so far": peak_megabytes()}
+
+
+def main(config: Config) -> None:
+    table = [{"run": "first, compiling"} | measure(config, BLOCK)]
+    for power in range(config.growths + 1):
+        table.append({"run": "compiled"} | measure(config, config.rows * 10**power))
+    write_table(config, "book_scaling", table)
+
+
+if __name__ == "__main__":
+    main(configure(Config, rows=1000, growths=0, exercise="european"))

@@ -1,0 +1,47 @@
+import types
+
+import numpy as np
+import pytest
+import tyro
+
+from jaxopt_amer.cli.book.arguments import BookArguments
+from jaxopt_amer.cli.book.options import read_options
+from jaxopt_amer.cli.book.source import open_source
+from jaxopt_amer.cli.book.survey import survey
+
+
+@pytest.fixture
+def arguments(tmp_path):
+    """Saves a book, and parses the flags that go with it."""
+
+    def parse(content, *flags):
+        path = tmp_path / "book.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        config = (tyro.conf.FlagCreatePairsOff,)
+        return tyro.cli(BookArguments, args=[str(path), *map(str, flags)], config=config)
+
+    return parse
+
+
+@pytest.fixture
+def read(arguments):
+    """What the command would price, without pricing it. Faults and remarks are keyed by line."""
+
+    def read(content, *flags):
+        given = arguments(content, *flags)
+        with open_source(given.file, given.encoding) as source:
+            plan = survey(source, given)
+            parts = [(chunk, read_options(chunk, plan)) for chunk in plan.sheet.chunks()]
+        columns = {
+            field: np.concatenate([options.columns[field] for _, options in parts]).tolist()
+            for field in parts[0][1].columns
+        }
+        return types.SimpleNamespace(
+            **columns,
+            cells=[list(row) for chunk, _ in parts for row in zip(*chunk.columns, strict=True)],
+            faults={c.lines[row]: why for c, o in parts for row, why in o.faults.items()},
+            remarks={c.lines[row]: why for c, o in parts for row, why in o.remarks.items()},
+            notes=" ".join(plan.notes),
+        )
+
+    return read

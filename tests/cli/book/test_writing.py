@@ -1,0 +1,116 @@
+import atexit
+import csv
+import io
+import json
+import os
+
+import numpy as np
+import pytest
+
+from jaxopt_amer.cli.book.destination import check_destination, open_destination
+from jaxopt_amer.cli.book.table import TableWriter
+from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, added_headings
+
+
+def through_csv(cell):
+    stream = io.StringIO()
+    CsvWriter(stream, [cell, "status"]).write([["a", cell]], [], ["ok", "ok"])
+    (heading, _), _, (written, _) = csv.reader(io.StringIO(stream.getvalue()))
+    assert heading == written
+    return written
+
+
+@pytest.mark.parametrize("cell", ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1", "＝1", "-1-1"])
+def test_a_formula_becomes_text(cell):
+    written = through_csv(cell)
+    assert written.lstrip().startswith("'")
+    assert written.replace("'", "") == cell
+
+
+@pytest.mark.parametrize("cell", ["-0.5", "+3", "-1,250.00", "-0,5%", "-1e-05", "-$3", "-", "a=b"])
+def test_a_signed_number_passes_unchanged(cell):
+    assert through_csv(cell) == cell
+
+
+def test_csv_hides_no_formula_or_escape_code_inside_a_cell():
+    assert through_csv("a;=1+1") == "a;'=1+1"
+    assert through_csv("\x1b[2J") == r"\x1b[2J"
+
+
+def test_json_keeps_every_column_and_has_no_nan():
+    stream = io.StringIO()
+    writer = JsonWriter(stream, ["", "a", "a", "a_3", "price", "status"])
+    for price in (1.5, np.nan):
+        writer.write([["0"], ["=1"], ["x"], ["y"]], [np.array([price])], ["ok"])
+    writer.finish()
+    first, second = json.loads(stream.getvalue())
+    assert list(first.values()) == ["0", "=1", "x", "y", 1.5, "ok"]
+    assert (first["a_3"], second["price"]) == ("y", None)
+
+
+def test_a_result_gives_way_to_a_column_of_the_same_name():
+    added = added_headings(["Price", "status", "model_status"], ["price", "delta", "status"])
+    assert added == ["model_price", "delta", "model_model_status"]
+
+
+def table(width):
+    stream, greeks = io.StringIO(), ["delta", "gamma", "vega", "theta", "rho", "dividend_rho"]
+    writer = TableWriter(stream, ["K", "note", "price", *greeks, "status"], {"strike": 0}, width)
+    writer.write([["100"], ["[red]x\x1b[2J\ny"]], [np.array([9.20949])] * 7, ["ok"])
+    writer.finish()
+    return stream.getvalue()
+
+
+def test_a_table_shows_markup_as_plain_text():
+    assert r"100  [red]x\x1b[2J y  9.2095" in table(200)
+    assert "No room" not in table(200)
+
+
+def test_a_narrow_table_keeps_the_price_and_says_what_it_left_out():
+    header, _, _, footer = table(52).splitlines()
+    assert header.split() == ["K", "price", "delta", "gamma", "vega", "theta", "status"]
+    assert footer.startswith("No room for note, rho, dividend_rho.")
+
+
+def test_a_failed_run_leaves_the_old_output_and_nothing_else(tmp_path):
+    output = tmp_path / "out.csv"
+    output.write_text("old")
+    with pytest.raises(OSError, match="full"), open_destination(output) as stream:
+        stream.write("half")
+        raise OSError("The disk is full.")
+    assert (output.read_text(), os.listdir(tmp_path)) == ("old", ["out.csv"])
+
+
+def test_an_interrupt_removes_the_draft(tmp_path, monkeypatch):
+    at_exit = []
+    monkeypatch.setattr(atexit, "register", lambda function: at_exit.append(function) or function)
+    with pytest.raises(KeyboardInterrupt), open_destination(tmp_path / "out.csv"):
+        assert len(os.listdir(tmp_path)) == 1
+        at_exit[0]()
+        assert not os.listdir(tmp_path)
+        raise KeyboardInterrupt
+
+
+def test_a_private_output_stays_private(tmp_path):
+    output = tmp_path / "out.csv"
+    output.touch(0o600)
+    with open_destination(output) as stream:
+        stream.write("new")
+    assert (output.read_text(), output.stat().st_mode & 0o777) == ("new", 0o600)
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_the_input_is_not_overwritten_under_another_name(tmp_path, link):
+    book, alias = tmp_path / "book.csv", tmp_path / "alias.csv"
+    book.touch()
+    link(book, alias)
+    with pytest.raises(ValueError, match="overwrite the input"):
+        check_destination(alias, book)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.xlsx", ".csv or .json"), ("no/a.csv", "not exist"), ("", "a folder")]
+)
+def test_a_hopeless_output_is_refused_before_any_work(tmp_path, name, message):
+    with pytest.raises(ValueError, match=message):
+        check_destination(tmp_path / name, tmp_path / "book.csv")
