@@ -83,7 +83,8 @@ def _premium(scheme: Scheme, boundary: Boundary, distance: Array) -> Array:
         return interest - dividends * cdf(d - deviation), deviation
 
     x, weights = (jnp.asarray(a[:, None], float) for a in gauss_legendre(scheme.price_points))
-    split = jax.lax.stop_gradient(_split(boundary, distance))
+    # Delta and gamma are smoother on panels that do not move with the spot.
+    split = _split(boundary, jax.lax.stop_gradient(distance))
     elapsed = jnp.concatenate([split * x**2, split + (1 - split) * x])
     weight = jnp.concatenate([split * 2 * x * weights, (1 - split) * weights])
     weight *= 3 * (1 - elapsed) ** 2
@@ -108,7 +109,7 @@ def _wait(elapsed: Array) -> Array:
 def _split(boundary: Boundary, distance: Array) -> Array:
     """Where the two panels meet: when the drift reaches the boundary, or has left it behind."""
     drift = boundary.market.drift
-    arrival = jnp.where(drift < 0, distance / -drift, 0)
+    arrival = jnp.where(drift < 0, distance / jnp.maximum(-drift, 1e-6), 0)
     wait = jnp.minimum(arrival * (1 - boundary.horizon) + boundary.horizon * 0.6, 0.98)
     return -jnp.expm1(jnp.log1p(-wait) / 3)
 
