@@ -20,6 +20,7 @@ from jaxopt_amer.dual.chaos import *
 from jaxopt_amer.dual.value_martingale import ValueMartingale
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.diffusion import Diffusion
 from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
 from jaxopt_amer.montecarlo.estimate import Estimate
@@ -40,6 +41,7 @@ __all__ = [
     "Bracket",
     "Call",
     "CashDividends",
+    "Diffusion",
     "Estimate",
     "European",
     "GeometricMean",

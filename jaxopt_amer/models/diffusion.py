@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import Numbers, as_tree, real, warn_if_percentage
-from jaxopt_amer.models.base import Model, State, Time
-from jaxopt_amer.models.black_scholes import SUSPECT_RATE
+from jaxopt_amer.inputs import Numbers, as_tree, count, real, warn_if_percentage
+from jaxopt_amer.models.base import SUSPECT_RATE, Model, State, Time, safe_sqrt
 
 Coefficient = Callable[[Array, Array], Any]
 Times = Float[Array, "*paths"]
@@ -21,21 +20,30 @@ class Diffusion(Model):
 
     Both are JAX functions of one path's prices and the time. `drift` returns one number for each
     asset. `diffusion` returns a matrix (assets, factors), or one number for each asset where
-    their noises are independent. `rate` only discounts: the drift is used as given.
+    their noises are independent. `rate` only discounts: the drift is used as given. A bound divides
+    the option's life into at least `steps` steps.
     """
 
     spot: Float[Array, "*assets"]
     drift: Coefficient
     diffusion: Coefficient
     rate: Float[Array, ""]
+    steps: int = eqx.field(static=True)
 
     def __init__(
-        self, *, spot: Numbers, drift: Coefficient, diffusion: Coefficient, rate: Numbers = 0.0
+        self,
+        *,
+        spot: Numbers,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        rate: Numbers = 0.0,
+        steps: int = 50,
     ) -> None:
         self.spot = real("spot", spot, ranks=(0, 1))
         self.drift = as_tree("drift", drift)
         self.diffusion = as_tree("diffusion", diffusion)
         self.rate = real("rate", rate)
+        self.steps = count("steps", steps, most=10_000)
         warn_if_percentage("rate", rate, SUSPECT_RATE)
 
     def __check_init__(self) -> None:
@@ -61,6 +69,10 @@ class Diffusion(Model):
         shape = self._shape_of(self.diffusion)
         return shape[1] if len(shape) == 2 else self.assets
 
+    @property
+    def fewest_steps(self) -> int:
+        return self.steps
+
     def start(self) -> Float[Array, " assets"]:
         return jnp.atleast_1d(self.spot)
 
@@ -82,7 +94,7 @@ class Diffusion(Model):
         self, state: State, normals: Float[Array, "factors paths"], start: Time, end: Time
     ) -> State:
         drift, noise = self.coefficients(state, start)
-        return state + drift * (end - start) + safe_root(end - start) * shocks(noise, normals)
+        return state + drift * (end - start) + safe_sqrt(end - start) * shocks(noise, normals)
 
     def _shape_of(self, function: Coefficient) -> tuple[int, ...]:
         return eqx.filter_eval_shape(
@@ -93,8 +105,3 @@ class Diffusion(Model):
 def shocks(noise: Array, normals: Float[Array, "factors paths"]) -> State:
     """Each path's diffusion, a diagonal or a matrix, applied to its normals."""
     return noise * normals if noise.ndim == 2 else (noise * normals).sum(axis=1)
-
-
-def safe_root(value: Array) -> Array:
-    """A square root with zero slope at zero, where the true slope would spoil gradients."""
-    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))

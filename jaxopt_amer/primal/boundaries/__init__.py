@@ -1,6 +1,5 @@
 """Parametric exercise boundaries."""
 
-from jaxopt_amer.models.diffusion import Diffusion
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.closed_form import exponential_boundary_value
 from jaxopt_amer.primal.boundaries.families import (
@@ -22,7 +21,6 @@ __all__ = [
     "BoundarySearch",
     "CarrBoundary",
     "ConstantBoundary",
-    "Diffusion",
     "ExponentialBoundary",
     "LinearBoundary",
     "NeuralBoundary",

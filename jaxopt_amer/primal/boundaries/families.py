@@ -14,9 +14,8 @@ from jaxtyping import Array, Float
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Minimum, OnlyAsset
 from jaxopt_amer.inputs import Numbers, count, real
-from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.base import Model, safe_sqrt
 from jaxopt_amer.models.black_scholes import BlackScholes
-from jaxopt_amer.models.diffusion import safe_root
 from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, life_left, side
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 
@@ -158,7 +157,7 @@ class CarrBoundary(Threshold):
         root = jnp.sqrt(drift**2 + 2 * earned * vol**2)
         perpetual = 2 * earned / (2 * earned + root - drift)
         final = earned / jnp.maximum(earned, lost)
-        weight = jnp.exp(-self.decay * safe_root(option.maturity - time))
+        weight = jnp.exp(-self.decay * safe_sqrt(option.maturity - time))
         return strike * (weight * final**-sign + (1 - weight) * perpetual**-sign)
 
     @classmethod
@@ -177,7 +176,7 @@ class PiecewiseBoundary(Threshold):
 
     def curve(self, time: Scalar, option: Option, model: Model) -> Scalar:
         knots = self.levels.shape[-1]
-        position = (1 - safe_root(life_left(time, option))) * (knots - 1)
+        position = (1 - safe_sqrt(life_left(time, option))) * (knots - 1)
         return self.levels @ jnp.maximum(1 - jnp.abs(position - jnp.arange(knots)), 0)
 
     @classmethod

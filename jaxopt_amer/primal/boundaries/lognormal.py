@@ -8,10 +8,9 @@ from jaxtyping import Array
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.statistics import GeometricMean, OnlyAsset
-from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.base import Model, safe_sqrt
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.correlation import correlate
-from jaxopt_amer.models.diffusion import safe_root
 from jaxopt_amer.models.schedules import PiecewiseConstant
 from jaxopt_amer.one_asset.formula import black
 from jaxopt_amer.primal.boundaries.base import Scalar, side
@@ -38,7 +37,7 @@ class Lognormal(NamedTuple):
         weights = jnp.full(model.assets, 1 / model.assets) if weights is None else weights
         variance = jnp.sum(mixed(model, (weights * vol)[:, None]) ** 2)
         growth = jnp.sum(weights * (rate - dividend_yield - vol**2 / 2)) + variance / 2
-        return Lognormal(spot, rate, rate - growth, safe_root(variance))
+        return Lognormal(spot, rate, rate - growth, safe_sqrt(variance))
 
     def european(self, option: Option, level: Array, time: Array) -> Array:
         """The European option's value at `time`, in today's money."""
@@ -46,7 +45,7 @@ class Lognormal(NamedTuple):
         left = option.maturity - time
         asset = level * jnp.exp(-self.rate * time - self.dividend_yield * left)
         cash = strike * jnp.exp(-self.rate * option.maturity)
-        return black(sign, asset, cash, self.vol * safe_root(left))
+        return black(sign, asset, cash, self.vol * safe_sqrt(left))
 
 
 def is_lognormal(option: Option, model: Model) -> bool:

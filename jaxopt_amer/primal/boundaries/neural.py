@@ -10,8 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.inputs import count
-from jaxopt_amer.models.base import Model
-from jaxopt_amer.models.diffusion import safe_root
+from jaxopt_amer.models.base import Model, safe_sqrt
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import standardisation
 from jaxopt_amer.montecarlo.paths import simulate
@@ -60,7 +59,7 @@ class NeuralBoundary(Boundary):
                 "This NeuralBoundary was made for another kind of payoff or model. Make a new "
                 "one with NeuralBoundary(option, model, key=key)."
             )
-        clock = 4 * safe_root(life_left(time, option)) - 2.5
+        clock = 4 * safe_sqrt(life_left(time, option)) - 2.5
         values = jnp.append(whitening @ (features - centre), clock)
         for weights, biases in self.layers:
             values = _ramp(weights @ values + biases)
