@@ -168,7 +168,7 @@ def _encode(node: Any) -> Any:
     if isinstance(node, jax.tree_util.Partial) and not (node.args or node.keywords):
         return {"function": _own_name(node.func), "as_tree": True}
     if callable(node) and hasattr(node, "__name__"):
-        return {"function": node.__name__, "as_tree": False}
+        return {"function": _own_name(node), "as_tree": False}
     raise ValueError(
         f"A {type(node).__name__} cannot be saved. Fields may hold arrays, numbers, strings, "
         "modules, named functions, and tuples, lists and dicts of those."
@@ -183,7 +183,7 @@ def _decode(node: Any, own: Mapping[str, Any]) -> Any:
         stored = np.frombuffer(base64.b64decode(node["data"]), dtype.newbyteorder("<"))
         return jax.device_put(stored.astype(dtype).reshape(node["shape"]))
     if "tuple" in node or "list" in node:
-        items = [_decode(item, own) for item in node.get("tuple", node.get("list"))]
+        items = [_decode(item, own) for item in node["tuple" if "tuple" in node else "list"]]
         return tuple(items) if "tuple" in node else items
     if "dict" in node:
         return {name: _decode(item, own) for name, item in node["dict"].items()}

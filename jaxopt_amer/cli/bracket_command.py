@@ -96,7 +96,7 @@ def _record(
 
 def _plain(array: Any) -> Any:
     """Numbers or lists of them. JSON has no NaN, so that becomes null."""
-    return np.where(np.isnan(array), None, array).tolist()  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return np.ma.masked_invalid(np.asarray(array)).tolist()
 
 
 def _exercise_chart(result: Bracket) -> str:

@@ -10,6 +10,7 @@ import tyro
 
 from jaxopt_amer import __version__
 from jaxopt_amer.cli.arguments import BracketArguments, ExampleArguments
+from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.example_command import run_example
 from jaxopt_amer.files import discard_drafts
 
@@ -21,7 +22,7 @@ _DESCRIPTION = """Price American and Bermudan options.
 
 --version prints the version.
 Compiled code is cached for each user, unless JAXOPT_AMER_CACHE=off."""
-_COMMANDS = {"bracket": BracketArguments, "example": ExampleArguments}
+_COMMANDS = {"bracket": BracketArguments, "book": BookArguments, "example": ExampleArguments}
 
 
 def main() -> NoReturn:
@@ -64,6 +65,10 @@ def _dispatch(arguments: Any) -> int:
 
     jax.config.update("jax_enable_x64", True)
     enable_cache()
+    if isinstance(arguments, BookArguments):
+        from jaxopt_amer.cli.book.command import run_book
+
+        return run_book(arguments)
     from jaxopt_amer.cli.bracket_command import run_bracket
 
     return run_bracket(arguments)

@@ -45,7 +45,7 @@ def mean_ahead(
     """
     factors, paths = problem.factors, draws.paths
     batch = _draws_at_once(factors, paths, inner_draws)
-    points = _mirrored_sobol_bits(factors, inner_draws)
+    points = jnp.asarray(_mirrored_sobol_bits(factors, inner_draws))
     # The points form a group under XOR, so one batch is another one XOR a single point. All that
     # varies within a batch is thus laid out once, and the loop has no reshape to slow it.
     shift = draws.bits(factors, date, _SHIFT_USE)
@@ -59,9 +59,7 @@ def mean_ahead(
             normals = normals - mirror * (mirror * normals).sum(axis=0)
         return total + function(problem.advance(date, repeated, normals)), None
 
-    total, _ = jax.lax.scan(
-        add, jnp.zeros(batch * paths, state.dtype), jnp.asarray(points[::batch])
-    )
+    total, _ = jax.lax.scan(add, jnp.zeros(batch * paths, state.dtype), points[::batch])
     return total.reshape(batch, paths).sum(axis=0) / inner_draws
 
 

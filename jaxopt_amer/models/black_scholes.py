@@ -126,11 +126,14 @@ class BlackScholes(Model):
     def step(
         self, state: State, normals: Float[Array, "assets paths"], start: Time, end: Time
     ) -> State:
-        root = self.prepared()._root
-        shocks = normals if root is None else correlate(root, normals)
         spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
-        state = state + self._drift(start, end) + spread * shocks
+        state = state + self._drift(start, end) + spread * self.correlated(normals)
         return state if self.dividends is None else self._after_dividends(state, start, end)
+
+    def correlated(self, normals: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
+        """Each column times the symmetric root of the correlation."""
+        root = self.prepared()._root
+        return normals if root is None else correlate(root, normals)
 
     def outlook(self, state: State, start: Time, end: Time) -> Outlook:
         centre = state + (jnp.log(_column(self.spot)) + self._drift(start, end))

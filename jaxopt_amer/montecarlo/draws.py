@@ -94,7 +94,9 @@ def _centred(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
 def _root(key: PRNGKeyArray, purpose: int) -> UInt32[Array, "2"]:
     # Any kind of key is folded to two words and hashed by Philox, which is quick to compile.
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    words = jnp.resize(data, 2) if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
+    words = (
+        jnp.resize(data, (2,)) if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
+    )
     philox = jax.random.wrap_key_data(words, impl="philox4x32")
     return jax.random.bits(philox, (_PURPOSES, 2), jnp.uint32)[purpose]
 

@@ -25,7 +25,7 @@ def python(*arguments, **environment):
     )
 
 
-@pytest.mark.parametrize("words", ["--help", "--version", "bracket --help", "example max_call"])
+@pytest.mark.parametrize("words", ["--help", "--version", "book --help", "example max_call"])
 def test_quick_answers_do_not_load_jax(words):
     done = python("-X", "importtime", "-m", "jaxopt_amer", *words.split())
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}

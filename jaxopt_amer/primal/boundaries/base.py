@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.contracts.statistics import Statistic
 from jaxopt_amer.inputs import float_type
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.diffusion import Times
-from jaxopt_amer.montecarlo.problem import PerPath, Problem
+from jaxopt_amer.montecarlo.problem import PerPath
 
 Scalar = Float[Array, ""]
 
@@ -75,10 +76,11 @@ def checked_boundary(boundary: Any) -> Boundary:
     )
 
 
-def require_prices_suffice(problem: Problem) -> None:
-    """Raises for a payoff that remembers the path, of which a boundary sees nothing."""
-    if problem.state_size != eqx.filter_eval_shape(problem.model.start).size:
+def statistic(option: Option) -> Statistic:
+    """What the option is on. Raises if that depends on the path, which h cannot see."""
+    if not isinstance(option.payoff.on, Statistic):
         raise ValueError(
             "A boundary is a function of the prices and the time, but this option's payoff "
             "depends on the path too. Use ValueNetwork or LongstaffSchwartz."
         )
+    return option.payoff.on

@@ -16,7 +16,7 @@ from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Minimum, On
 from jaxopt_amer.inputs import Numbers, count, real
 from jaxopt_amer.models.base import Model, safe_sqrt
 from jaxopt_amer.models.black_scholes import BlackScholes
-from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, life_left, side
+from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, life_left, side, statistic
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 
 _TINY = 1e-15
@@ -38,7 +38,7 @@ class Threshold(Boundary):
         """A first guess, which runs from about `today` toward the strike."""
 
     def h(self, prices: Array, time: Scalar, option: Option, model: Model) -> Scalar:
-        level, curve = option.payoff.on(prices), self.curve(time, option, model)
+        level, curve = statistic(option)(prices), self.curve(time, option, model)
         if in_logs(option, model):
             return -side(option)[0] * jnp.log(level / jnp.maximum(curve, _TINY))
         return side(option)[0] * (curve - level)

@@ -10,10 +10,9 @@ from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.statistics import GeometricMean, OnlyAsset
 from jaxopt_amer.models.base import Model, safe_sqrt
 from jaxopt_amer.models.black_scholes import BlackScholes
-from jaxopt_amer.models.correlation import correlate
 from jaxopt_amer.models.schedules import PiecewiseConstant
 from jaxopt_amer.one_asset.formula import black
-from jaxopt_amer.primal.boundaries.base import Scalar, side
+from jaxopt_amer.primal.boundaries.base import Scalar, side, statistic
 
 
 class Lognormal(NamedTuple):
@@ -32,7 +31,7 @@ class Lognormal(NamedTuple):
                 "BlackScholes with constant parameters and no cash dividends."
             )
         rate, dividend_yield, vol = constant_parameters(model)
-        spot = option.payoff.on(model.prices(model.start()[:, None]))[0]
+        spot = statistic(option)(model.prices(model.start()[:, None]))[0]
         weights = getattr(option.payoff.on, "weights", None)
         weights = jnp.full(model.assets, 1 / model.assets) if weights is None else weights
         variance = jnp.sum(mixed(model, (weights * vol)[:, None]) ** 2)
@@ -69,8 +68,4 @@ def constant_parameters(model: Model) -> tuple[Array, Array, Array]:
 def mixed(model: Model, columns: Array) -> Array:
     """The symmetric root of a Black-Scholes model's correlation, applied to each column."""
     assert isinstance(model, BlackScholes)
-    if model.assets == 1:
-        return columns
-    root = model.prepared()._root
-    assert root is not None
-    return correlate(root, columns)
+    return model.correlated(columns)

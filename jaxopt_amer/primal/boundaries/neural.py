@@ -19,8 +19,8 @@ from jaxopt_amer.primal.boundaries.base import (
     Boundary,
     Scalar,
     life_left,
-    require_prices_suffice,
     side,
+    statistic,
 )
 
 _PILOT_PATHS = 1024
@@ -46,7 +46,6 @@ class NeuralBoundary(Boundary):
 
     def __init__(self, option: Option, model: Model, *, key: PRNGKeyArray, width: int = 24) -> None:
         problem = frozen(Problem.of(option, model))
-        require_prices_suffice(problem)
         draws = Draws.of(key, Purpose.FIT, _PILOT_PATHS)
         parts = _untrained(problem, draws, count("width", width, most=4096))
         self.layers, self.centre, self.whitening, self.scale = parts
@@ -79,7 +78,7 @@ def _ramp(x: Array) -> Array:
 
 
 def _features(prices: Array, option: Option, model: Model) -> Float[Array, "features *paths"]:
-    on = option.payoff.on
+    on = statistic(option)
     rows = jnp.stack([on(prices), *on.features(prices)])
     return jnp.concatenate([rows, prices]) if on.needs_prices(model.exchangeable) else rows
 

@@ -13,7 +13,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model, State
 from jaxopt_amer.models.diffusion import Diffusion, Times, shocks
 from jaxopt_amer.montecarlo.problem import PerPath, Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, gaps, require_prices_suffice
+from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, gaps, statistic
 from jaxopt_amer.primal.boundaries.families import (
     ConstantBoundary,
     ExponentialBoundary,
@@ -118,7 +118,7 @@ class Stopping(eqx.Module):
         return gaps(self.boundary, self.model.prices(state), time, self.option, self.model)
 
     def reward(self, state: State, time: Times) -> PerPath:
-        level = self.option.payoff.on(self.model.prices(state))
+        level = statistic(self.option)(self.model.prices(state))
         paid = self.model.discount(time) * self.option.payoff.amount(level)
         if self.control is None:
             return paid
@@ -202,12 +202,17 @@ def can_watch(model: Model) -> bool:
 
 def require_american(option: Option, model: Model, needed_by: str) -> None:
     """Raises unless the option is American and the model can be watched continuously."""
-    require_prices_suffice(Problem.of(option, model))
+    statistic(Problem.of(option, model).option)
     if not isinstance(option.exercise, American):
         raise ValueError(
             f"{needed_by} needs continuous exercise, but the option is "
             f"{type(option.exercise).__name__}. Make it American, or use boundary_value and its "
             "autodiff gradient."
+        )
+    if option.exercise.start is not None:
+        raise ValueError(
+            f"{needed_by} watches the boundary from today, but exercise starts later. Use Bermudan "
+            "dates, or BoundarySearch's defaults."
         )
     if not can_watch(model):
         raise ValueError(

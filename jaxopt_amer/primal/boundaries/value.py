@@ -22,7 +22,7 @@ from jaxopt_amer.primal.boundaries.base import (
     Boundary,
     Scalar,
     checked_boundary,
-    require_prices_suffice,
+    statistic,
 )
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.smoothing import Dated, bridged_values
@@ -81,7 +81,7 @@ def boundary_value(
 def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:
     """The problem on the option's dates, in at least `steps` steps if the model is not exact."""
     problem = Problem.of(option, model, dates=dates)
-    require_prices_suffice(problem)
+    statistic(option)
     if model.exact:
         return problem
     return Problem.of(option, model, dates=dates, substeps=-(-steps // problem.steps))

@@ -128,3 +128,18 @@ STACK = ja.ConstantBoundary(level=[70, 80])
 def test_bad_requests_are_refused(function, arguments, keywords, message, key):
     with pytest.raises(ValueError, match=message):
         function(*arguments, key=key, **keywords)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "start", "message"),
+    [
+        (ja.Put(strike=100, on=ja.RunningAverage()), None, "depends on the path"),
+        (ja.KnockOut(ja.Put(strike=100), lower=70), None, "depends on the path"),
+        (ja.Put(strike=100), 0.5, "exercise starts later"),
+    ],
+)
+def test_what_a_boundary_cannot_see_is_refused(payoff, start, message, key):
+    option = ja.Option(payoff, ja.American(maturity=1, start=start))
+    stock = ja.BlackScholes(spot=100, rate=0.07, vol=0.3)
+    with pytest.raises(ValueError, match=message):
+        ja.boundary_value(ja.ConstantBoundary(level=80), option, stock, key=key)
