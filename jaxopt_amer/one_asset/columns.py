@@ -31,7 +31,8 @@ class Problems:
         if values is None:
             self.messages[rows] = message
         else:
-            self.messages[rows] = [f"{message}, but got {x!r}." for x in values[rows].tolist()]
+            shown = (repr(str(x)) if isinstance(x, str) else str(x) for x in values[rows])
+            self.messages[rows] = [f"{message}, but got {x}." for x in shown]
 
     def raise_first(self) -> None:
         if len(rows := np.flatnonzero(self.bad)):
