@@ -46,7 +46,7 @@ def peak_megabytes() -> int:
     return round(peak / (2**20 if sys.platform == "darwin" else 2**10))
 
 
-def measure(config: Config, rows: int) -> dict[str, float]:
+def measure(config: Config, rows: int) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         book, output = Path(folder, "book.csv"), Path(folder, "priced.csv")
         write_book(book, rows, config.seed)
@@ -55,7 +55,7 @@ def measure(config: Config, rows: int) -> dict[str, float]:
         with output.open(encoding="utf-8") as lines:
             priced = sum(line.endswith(",ok\n") for line in lines)
     cost = {"seconds": round(seconds, 2), "µs a row": round(1e6 * seconds / rows)}
-    return {"rows": rows, "rows ok": priced} | cost | {"peak MB so far": peak_megabytes()}
+    return {"rows": rows, "rows ok": priced, **cost, "peak MB so far": peak_megabytes()}
 
 
 def main(config: Config) -> None:

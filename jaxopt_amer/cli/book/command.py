@@ -52,7 +52,7 @@ def _writer(stream: TextIO, plan: Plan, names: Sequence[str], form: str) -> Writ
     header = plan.sheet.header
     headings = [*header, *added_headings(header, [*names, "status"])]
     if form == "table":
-        return TableWriter(stream, headings, plan.fields, shutil.get_terminal_size().columns)
+        return TableWriter(stream, headings, shutil.get_terminal_size().columns)
     return (JsonWriter if form == "json" else CsvWriter)(stream, headings)
 
 
@@ -61,7 +61,7 @@ def _price_all(plan: Plan, names: Sequence[str], writer: Writer, report: Report)
     report("Pricing", done, plan.rows)
     for chunk in plan.sheet.chunks():
         results = price_options(read_options(chunk, plan), chunk.lines, names)
-        writer.write(chunk.columns, results.numbers, results.statuses)
+        writer.write(chunk, results.numbers, results.statuses)
         done, failures = done + len(chunk.lines), failures + results.failures
         report("Pricing", done, plan.rows)
     writer.finish()

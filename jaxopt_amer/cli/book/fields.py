@@ -13,7 +13,7 @@ _SYNONYMS = {"expiry": "maturity", "price": "quote"}
 _FITS: dict[str, Callable[[str], object]] = {
     "type": lambda cell: read_kind(cell)[0],
     "exercise": lambda cell: (
-        tidy(cell) == "bermudan" or (read_kind(cell)[1] and not read_kind(cell)[0])
+        tidy(cell) in ("bermudan", "asian") or (read_kind(cell)[1] and not read_kind(cell)[0])
     ),
     "symbol": read_symbol,
     "as_of": readings,

@@ -47,7 +47,8 @@ _KNOWN = {field: set(names.replace("|", "").split()) for field, names in _NAMES.
 
 _UNIT_WORDS = dict.fromkeys(["%", "pct", "percent", "perc"], "percent")
 _UNIT_WORDS |= {"bp": "bp", "bps": "bp", "decimal": "decimal", "yrs": "years", "yr": "years"}
-_UNIT_WORDS |= {word: unit for unit in YEARS for word in (unit, unit[:-1])}
+# Only plurals: an "expiry month" of 6 is June.
+_UNIT_WORDS |= {unit: unit for unit in YEARS}
 _HARMLESS = re.compile(rf"{CURRENCY}|in|pa|annual|annuali[sz]ed|continuous|[sktrqσ]|[dmy]{{2,8}}")
 
 

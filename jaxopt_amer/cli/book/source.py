@@ -33,7 +33,7 @@ _NOT_TEXT = {
 }
 # Commonest first, because a few words fit several code pages equally well.
 _LATIN_PAGES = ["cp1250", "cp1254", "cp1257", "cp850", "mac_roman"]
-_OTHER_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+_OTHER_PAGES = ["cp1251", "cp949", "gb18030", "cp932", "cp950", "cp1253", "cp1255", "cp1256"]
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}")
 # In cp1252: a byte that is unused or rare, or a sign such as £ or ³ that runs into a word.
 _NOT_WESTERN = re.compile(rb"[\x81\x83\x8d\x8f\x90\x9d]|[\xa2-\xaa\xaf\xb3\xb9][a-z\xc0-\xff]")

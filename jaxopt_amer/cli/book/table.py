@@ -1,66 +1,67 @@
 """Writes rows as a table that fits a terminal."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TextIO
 
 import numpy as np
 from rich.cells import cell_len
 
+from jaxopt_amer.cli.book.sheet import Chunk
+
 _WIDEST_CELL = 40
+_ROWS_IN_PANEL = 50
 _GAP = "  "
 
 
 class TableWriter:
-    """Plain aligned text, so that nothing in a cell can be taken for markup."""
+    """Plain aligned text, so that nothing in a cell can be taken for markup.
 
-    def __init__(
-        self, stream: TextIO, headings: Sequence[str], fields: Mapping[str, int], width: int
-    ) -> None:
-        self._stream, self._fields, self._width = stream, fields, width
+    A table that is too wide is cut into panels, each led by the rows' line numbers.
+    """
+
+    def __init__(self, stream: TextIO, headings: Sequence[str], width: int) -> None:
+        self._stream, self._width, self._separator = stream, width, ""
         self._headings = [_shorten(_printable(heading)) for heading in headings]
-        self._widths: dict[int, int] = {}
 
-    def write(
-        self, cells: Sequence[Sequence[str]], numbers: Sequence[np.ndarray], statuses: Sequence[str]
-    ) -> None:
-        columns = [[_shorten(_printable(cell)) for cell in column] for column in cells]
-        columns += [_figures(values) for values in numbers]
-        if not self._widths:
-            self._fit(columns, len(cells))
-            self._line(self._headings, self._headings[-1])
-        for *row, status in zip(*columns, statuses, strict=True):
-            self._line(row, _printable(status))
+    def write(self, chunk: Chunk, numbers: Sequence[np.ndarray], statuses: Sequence[str]) -> None:
+        columns = [[_shorten(_printable(cell)) for cell in column] for column in chunk.columns]
+        columns += map(_figures, numbers)
+        columns = [_aligned(*pair) for pair in zip(self._headings[:-1], columns, strict=True)]
+        columns.append([self._headings[-1], *map(_printable, statuses)])
+        panels = _panels(columns, [], self._width)
+        if len(panels) > 1:
+            panels = _panels(columns, [_aligned("line", [*map(str, chunk.lines)])], self._width)
+        rows = range(1, len(statuses) + 1)
+        page = len(rows) if len(panels) == 1 else _ROWS_IN_PANEL
+        for start, panel in itertools.product(range(0, len(rows), page), panels):
+            self._stream.write(self._separator)
+            self._separator = "\n"
+            for row in [0, *rows[start : start + page]]:
+                cells = [column[row] for column in panel]
+                if panel[-1] is columns[-1]:
+                    # A bad row has no figures, and its reason takes their place.
+                    cells = [_GAP.join(cells[:-1]).rstrip(), cells[-1]]
+                self._stream.write(_GAP.join(cells).rstrip() + "\n")
 
     def finish(self) -> None:
-        if hidden := [h for i, h in enumerate(self._headings[:-1]) if i not in self._widths and h]:
-            self._stream.write(f"\nNo room for {', '.join(hidden)}. --output keeps every column.\n")
+        pass
 
-    def _fit(self, columns: Sequence[Sequence[str]], inputs: int) -> None:
-        self._widths = {
-            index: max(map(cell_len, [self._headings[index], *column]))
-            for index, column in enumerate(columns)
-        }
-        room = self._width - cell_len(self._headings[-1])
-        excess = sum(width + len(_GAP) for width in self._widths.values()) - room
-        for index in self._least_needed_first(inputs, len(columns)):
-            if excess > 0:
-                excess -= self._widths.pop(index) + len(_GAP)
 
-    def _least_needed_first(self, inputs: int, count: int) -> list[int]:
-        """The columns that may go. The price or implied vol, and what names the option, stay."""
-        fields = self._fields
-        naming = ["symbol"] if "symbol" in fields else ["type", "strike", "maturity"]
-        kept = {fields[field] for field in naming if field in fields}
-        others = [index for index in reversed(range(inputs)) if index not in kept]
-        unused = [index for index in others if index and index not in fields.values()]
-        greeks = list(range(count - 1, count - 7, -1))
-        return [*unused, *greeks[:2], *(i for i in others if i not in unused), *greeks[2:]]
+def _aligned(heading: str, cells: Sequence[str]) -> list[str]:
+    column = [heading, *cells]
+    width = max(map(cell_len, column))
+    return [" " * (width - cell_len(cell)) + cell for cell in column]
 
-    def _line(self, row: Sequence[str], status: str) -> None:
-        # A bad row has no figures, and its reason takes their place.
-        padded = [" " * (width - cell_len(row[i])) + row[i] for i, width in self._widths.items()]
-        self._stream.write(f"{_GAP.join(padded).rstrip()}{_GAP}{status}\n")
+
+def _panels(columns: list[list[str]], lead: list[list[str]], width: int) -> list[list[list[str]]]:
+    panels = [[*lead, columns[0]]]
+    for column in columns[1:]:
+        if cell_len(_GAP.join(other[0] for other in [*panels[-1], column])) > width:
+            panels.append([*lead])
+        panels[-1].append(column)
+    return panels
 
 
 def _figures(values: np.ndarray) -> list[str]:

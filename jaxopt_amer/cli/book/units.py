@@ -77,8 +77,9 @@ class Sizes:
     def _ambiguous(self) -> ValueError:
         line, cell = self._first_large or self._first
         usual, other = next(iter(UNITS[self.field])), _OTHER_UNIT.get(self.field, "percent")
+        volume = " If it is a volume, pass --column vol=." * (key(self.heading) in ("vol", "v"))
         return ValueError(
             f"Line {line}: the {self.field} {quoted(cell)} in the column {quoted(self.heading)} is "
             f"ambiguous: its unit could be {other} or {usual}. "
-            f"Pass --unit {self.field}={other} or --unit {self.field}={usual}."
+            f"Pass --unit {self.field}={other} or --unit {self.field}={usual}.{volume}"
         )

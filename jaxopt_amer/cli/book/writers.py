@@ -9,6 +9,7 @@ from typing import Protocol, TextIO
 import numpy as np
 
 from jaxopt_amer.cli.book.cells import is_number
+from jaxopt_amer.cli.book.sheet import Chunk
 
 # Line breaks and tabs are a cell's own. The rest steer a terminal, or reorder what it shows.
 _CONTROL = re.compile("[\x01-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -20,10 +21,8 @@ _NEEDS_CARE = re.compile(rf"{_CONTROL.pattern}|[;\t\n]|\0(?!-[\d.]+\0){_FORMULA.
 
 
 class Writer(Protocol):
-    def write(
-        self, cells: Sequence[Sequence[str]], numbers: Sequence[np.ndarray], statuses: Sequence[str]
-    ) -> None:
-        """Adds rows, given by column."""
+    def write(self, chunk: Chunk, numbers: Sequence[np.ndarray], statuses: Sequence[str]) -> None:
+        """Adds rows, with their results by column."""
 
     def finish(self) -> None: ...
 
@@ -33,10 +32,8 @@ class CsvWriter:
         self._writer = csv.writer(stream, lineterminator="\n")
         self._writer.writerow(map(defuse, headings))
 
-    def write(
-        self, cells: Sequence[Sequence[str]], numbers: Sequence[np.ndarray], statuses: Sequence[str]
-    ) -> None:
-        columns = [*map(_defuse_all, cells), *map(_finite, numbers), _defuse_all(statuses)]
+    def write(self, chunk: Chunk, numbers: Sequence[np.ndarray], statuses: Sequence[str]) -> None:
+        columns = [*map(_defuse_all, chunk.columns), *map(_finite, numbers), _defuse_all(statuses)]
         self._writer.writerows(zip(*columns, strict=True))
 
     def finish(self) -> None:
@@ -50,10 +47,8 @@ class JsonWriter:
         self._stream, self._keys, self._separator = stream, _distinct(headings), "\n"
         stream.write("[")
 
-    def write(
-        self, cells: Sequence[Sequence[str]], numbers: Sequence[np.ndarray], statuses: Sequence[str]
-    ) -> None:
-        for row in zip(*cells, *map(_finite, numbers), statuses, strict=True):
+    def write(self, chunk: Chunk, numbers: Sequence[np.ndarray], statuses: Sequence[str]) -> None:
+        for row in zip(*chunk.columns, *map(_finite, numbers), statuses, strict=True):
             self._stream.write(
                 self._separator + json.dumps(dict(zip(self._keys, row, strict=True)))
             )

@@ -206,6 +206,7 @@ REFUSED = [
     (f"q,{HEADER}0.2,{ROW}", "--unit rate=percent", "--unit dividend_yield=percent"),
     (HEADER.replace("vol", "Vol (%)") + ROW, "", "--unit vol=decimal"),
     (HEADER.replace("vol", "Vol (daily)") + ROW, "", "no vol"),
+    (HEADER.replace("T", "Expiry Month") + ROW, "", "no maturity"),
     (CLEAN, "--rate 5", "Write 5% or 500%"),
     (CLEAN, "--spot 0", "positive"),
     (CLEAN, "--as-of 03/04/2027", "YYYY-MM-DD"),

@@ -8,13 +8,18 @@ import numpy as np
 import pytest
 
 from jaxopt_amer.cli.book.destination import check_destination, open_destination
+from jaxopt_amer.cli.book.sheet import Chunk
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, added_headings
 
 
+def chunk(*columns):
+    return Chunk(list(range(2, 2 + len(columns[0]))), list(columns), {}, {})
+
+
 def through_csv(cell):
     stream = io.StringIO()
-    CsvWriter(stream, [cell, "status"]).write([["a", cell]], [], ["ok", "ok"])
+    CsvWriter(stream, [cell, "status"]).write(chunk(["a", cell]), [], ["ok", "ok"])
     (heading, _), _, (written, _) = csv.reader(io.StringIO(stream.getvalue()))
     assert heading == written
     return written
@@ -41,7 +46,7 @@ def test_json_keeps_every_column_and_has_no_nan():
     stream = io.StringIO()
     writer = JsonWriter(stream, ["", "a", "a", "a_3", "price", "status"])
     for price in (1.5, np.nan):
-        writer.write([["0"], ["=1"], ["x"], ["y"]], [np.array([price])], ["ok"])
+        writer.write(chunk(["0"], ["=1"], ["x"], ["y"]), [np.array([price])], ["ok"])
     writer.finish()
     first, second = json.loads(stream.getvalue())
     assert list(first.values()) == ["0", "=1", "x", "y", 1.5, "ok"]
@@ -55,21 +60,23 @@ def test_a_result_gives_way_to_a_column_of_the_same_name():
 
 def table(width):
     stream, greeks = io.StringIO(), ["delta", "gamma", "vega", "theta", "rho", "dividend_rho"]
-    writer = TableWriter(stream, ["K", "note", "price", *greeks, "status"], {"strike": 0}, width)
-    writer.write([["100"], ["[red]x\x1b[2J\ny"]], [np.array([9.20949])] * 7, ["ok"])
+    writer = TableWriter(stream, ["K", "note", "price", *greeks, "status"], width)
+    writer.write(chunk(["100"], ["[red]x\x1b[2J\ny"]), [np.array([9.20949])] * 7, ["ok"])
     writer.finish()
     return stream.getvalue()
 
 
 def test_a_table_shows_markup_as_plain_text():
     assert r"100  [red]x\x1b[2J y  9.2095" in table(200)
-    assert "No room" not in table(200)
+    assert len(table(200).splitlines()) == 2
 
 
-def test_a_narrow_table_keeps_the_price_and_says_what_it_left_out():
-    header, _, _, footer = table(52).splitlines()
-    assert header.split() == ["K", "price", "delta", "gamma", "vega", "theta", "status"]
-    assert footer.startswith("No room for note, rho, dividend_rho.")
+def test_a_narrow_terminal_gets_every_column_in_panels():
+    lines = table(52).splitlines()
+    assert max(map(len, lines)) <= 52
+    assert {line.split()[0] for line in lines if line} == {"line", "2"}
+    headings = [word for line in lines[::3] for word in line.split()[1:]]
+    assert headings == table(200).splitlines()[0].split()
 
 
 def test_a_failed_run_leaves_the_old_output_and_nothing_else(tmp_path):
