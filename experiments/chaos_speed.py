@@ -2,7 +2,6 @@
 
 import dataclasses
 import statistics
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import _reference
 import jax
 import jax.numpy as jnp
-from _harness import BaseConfig, configure, timed, write_table
+from _harness import BaseConfig, configure, peak_megabytes, timed, write_table
 
 import jaxopt_amer as ja
 from jaxopt_amer.dual.chaos.expansion import Expansion
@@ -33,16 +32,6 @@ class Config(BaseConfig):
     """The fits to time. With none, only the pass is timed."""
 
 
-def peak_gigabytes() -> str:
-    """Of this whole process so far."""
-    if sys.platform == "win32":
-        return "not measured"
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f}"
-
-
 def time_fit(config: Config, contract: _reference.Contract, descent: Any) -> dict[str, Any]:
     key, paths = jax.random.key(config.seed), config.paths if descent == "polyak" else None
     method = ja.WienerChaos(degree=2, descent=descent, paths=paths)
@@ -53,7 +42,7 @@ def time_fit(config: Config, contract: _reference.Contract, descent: Any) -> dic
         "coefficients": fitted.coefficients.size,
         "steps": len(fitted.history.value),
         "seconds, with compilation": f"{seconds:.1f}",
-        "peak GB": peak_gigabytes(),
+        "peak MB": peak_megabytes(),
         "in-sample": with_error(fitted.in_sample.value, fitted.in_sample.stderr),
         "bound": with_error(bound.value, bound.stderr),
     }

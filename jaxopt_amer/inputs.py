@@ -42,6 +42,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def has_nan(tree: Any) -> Array:
+    """Whether any float leaf holds a NaN, as a traced bad input does."""
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return jnp.isnan(sum(leaf.sum() for leaf in leaves))
+
+
 def float_type() -> np.dtype:
     """The float type that JAX is set to."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))

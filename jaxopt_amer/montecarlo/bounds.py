@@ -65,7 +65,7 @@ def require_finite(estimates: tuple[Estimate, ...]) -> None:
     if not is_traced(leaves) and not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError(
             "The simulation gave NaN or infinity. Either the prices overflow (check vol, rate and "
-            "maturity), or the payoff, the model or a diverged fit returns NaN."
+            "maturity), or the payoff, the model, a boundary or a diverged fit returns NaN."
         )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.statistics import Memory, Outlook, Prices, Underlying
-from jaxopt_amer.inputs import count, is_traced
+from jaxopt_amer.inputs import count, has_nan, is_traced
 from jaxopt_amer.models.base import Model, State
 from jaxopt_amer.montecarlo.grid import checked_dates, model_steps, option_dates
 
@@ -201,8 +201,6 @@ def _build(option: Option, model: Model, dates: int | None, substeps: int) -> Pr
     times, first_exercise = option_dates(option, model, dates)
     knots = model_steps(option, model, times, substeps)
     # A traced bad input has become NaN; pass that on to every payoff.
-    leaves = jax.tree.leaves(eqx.filter((option, model), eqx.is_inexact_array))
-    spoiled = jnp.isnan(sum(leaf.sum() for leaf in leaves))
-    discounts = jnp.where(spoiled, jnp.nan, jax.vmap(model.discount)(times))
+    discounts = jnp.where(has_nan((option, model)), jnp.nan, jax.vmap(model.discount)(times))
     size = len(model.start())
     return Problem(option, model.prepared(), times, knots, discounts, first_exercise, size, dates)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxopt_amer.models.base import safe_sqrt
+
 Real = Array | float
 
 
@@ -16,11 +18,6 @@ def normal_cdf(x: Array) -> Array:
 
 def normal_density(x: Array) -> Array:
     return jnp.exp(-0.5 * x * x - math.log(2 * math.pi) / 2)
-
-
-def safe_sqrt(x: Real) -> Array:
-    """The square root, with a slope of zero at zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def black(sign: Real, asset: Real, cash: Real, deviation: Real) -> Array:
@@ -51,4 +48,4 @@ def black_scholes(
     """A European call (`sign` 1) or put (-1) with constant parameters. Arguments broadcast."""
     asset = spot * jnp.exp(-dividend_yield * maturity)
     cash = strike * jnp.exp(-rate * maturity)
-    return black(sign, asset, cash, vol * safe_sqrt(maturity))
+    return black(sign, asset, cash, vol * safe_sqrt(jnp.asarray(maturity)))

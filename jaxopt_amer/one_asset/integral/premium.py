@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxopt_amer.models.base import safe_sqrt
 from jaxopt_amer.one_asset.contract import PlainPut
-from jaxopt_amer.one_asset.formula import black, normal_density, safe_sqrt
+from jaxopt_amer.one_asset.formula import black, normal_density
 from jaxopt_amer.one_asset.integral.boundary import Depth, Market, apply, depth_at, solve_depth
 from jaxopt_amer.one_asset.integral.normal import cdf
 from jaxopt_amer.one_asset.integral.scheme import Scheme, gauss_legendre

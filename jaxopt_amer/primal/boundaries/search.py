@@ -134,7 +134,9 @@ class BoundarySearch(eqx.Module):
             _iterate, task, _begin(task), self.iterations, progress=progress, stage="Fitting"
         )
         boundary, today = _conclude(task, ascent, pilot)
-        _require_convergence(boundary, ascent.failures, self.iterations)
+        # At expiry there is no gradient, and the boundary decides nothing.
+        if is_traced(problem) or problem.times[-1] > 0:
+            _require_convergence(boundary, ascent.failures, self.iterations)
         substeps = 1 if model.exact else -(-self.steps // problem.steps)
         return BoundaryPolicy(boundary, today, Domain.of(problem, substeps), self.continuous)
 

@@ -5,14 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import NON_NEGATIVE, count, is_traced, real
+from jaxopt_amer.inputs import NON_NEGATIVE, count, has_nan, is_traced, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
+from jaxopt_amer.montecarlo.bounds import require_finite
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate, Moments
 from jaxopt_amer.montecarlo.memory import require_memory
@@ -112,17 +112,11 @@ def path_values(inputs: tuple[Stopping | Dated, Scalar, bool], draws: Draws) -> 
 def finished(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> Estimate:
     """The estimate: NaN if a traced input was bad, and an error if a concrete one is not finite."""
     estimate = _estimate(moments, caveats, inputs)
-    leaves = jax.tree.leaves(estimate)
-    if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
-        raise ValueError(
-            "The simulation gave NaN or infinity. Either the prices overflow (check vol, rate and "
-            "maturity), or the boundary's h, the payoff or the model returns NaN."
-        )
+    require_finite((estimate,))
     return estimate
 
 
 @eqx.filter_jit
 def _estimate(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> Estimate:
-    leaves = jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array))
-    spoiled = jnp.isnan(sum(leaf.sum() for leaf in leaves))
+    spoiled = has_nan(inputs)
     return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x), moments.estimate(caveats))
