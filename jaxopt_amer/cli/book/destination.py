@@ -1,11 +1,8 @@
 """Opens the output: a file that is written whole or not at all, or standard output."""
 
-import atexit
 import contextlib
-import functools
 import io
 import os
-import secrets
 import shutil
 import stat
 import sys
@@ -13,6 +10,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
+
+from jaxopt_amer.files import written_whole
 
 _NOT_WRITTEN = {".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip"}
 
@@ -42,27 +41,9 @@ def open_destination(output: Path | None) -> Iterator[TextIO]:
         # A device or a named pipe must not be replaced.
         opened = output.open("w", encoding="utf-8", newline="")
     else:
-        opened = _whole_file(output.resolve())
+        opened = written_whole(output)
     with opened as stream:
         yield stream
-
-
-@contextlib.contextmanager
-def _whole_file(path: Path) -> Iterator[TextIO]:
-    draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
-    # An interrupt runs exit functions, but no `finally`.
-    discard = atexit.register(functools.partial(draft.unlink, missing_ok=True))
-    try:
-        with draft.open("x", encoding="utf-8", newline="") as stream:
-            if path.exists():
-                shutil.copymode(path, draft)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    finally:
-        discard()
-        atexit.unregister(discard)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,3 @@
-import atexit
 import csv
 import io
 import json
@@ -11,6 +10,7 @@ from jaxopt_amer.cli.book.destination import check_destination, open_destination
 from jaxopt_amer.cli.book.sheet import Chunk
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, added_headings
+from jaxopt_amer.files import discard_drafts
 
 
 def chunk(*columns):
@@ -88,12 +88,10 @@ def test_a_failed_run_leaves_the_old_output_and_nothing_else(tmp_path):
     assert (output.read_text(), os.listdir(tmp_path)) == ("old", ["out.csv"])
 
 
-def test_an_interrupt_removes_the_draft(tmp_path, monkeypatch):
-    at_exit = []
-    monkeypatch.setattr(atexit, "register", lambda function: at_exit.append(function) or function)
+def test_an_interrupt_removes_the_draft(tmp_path):
     with pytest.raises(KeyboardInterrupt), open_destination(tmp_path / "out.csv"):
         assert len(os.listdir(tmp_path)) == 1
-        at_exit[0]()
+        discard_drafts()
         assert not os.listdir(tmp_path)
         raise KeyboardInterrupt
 
