@@ -3,14 +3,12 @@
 import dataclasses
 import datetime
 import functools
-import resource
-import sys
 import tempfile
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from _harness import BaseConfig, configure, timed, write_table
+from _harness import BaseConfig, configure, peak_megabytes, timed, write_table
 
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.book.command import run_book
@@ -39,11 +37,6 @@ def write_book(path: Path, rows: int, seed: int) -> None:
                 kind, expiry = "PC"[side < 0.5], AS_OF + datetime.timedelta(int(days))
                 market = f"{rate:.4f},{dividend:.4f},{vol:.1f}%"
                 file.write(f"T{row},{kind},{spot:.2f},100,{expiry},{market}\n")
-
-
-def peak_megabytes() -> int:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return round(peak / (2**20 if sys.platform == "darwin" else 2**10))
 
 
 def measure(config: Config, rows: int) -> dict[str, object]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
@@ -17,7 +16,7 @@ from jaxopt_amer.dual.value_martingale import ValueMartingale
 from jaxopt_amer.inputs import POSITIVE, is_traced, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
-from jaxopt_amer.montecarlo.bounds import MARTINGALE_BLOCK, Bounds, value_bounds
+from jaxopt_amer.montecarlo.bounds import FEWEST_PAYING, MARTINGALE_BLOCK, Bounds, value_bounds
 from jaxopt_amer.montecarlo.draws import Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate, decimals, normal_quantile, notes, with_error
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, problem_for, require_fitted
@@ -43,8 +42,6 @@ _PATHS_UNDER_TRACING = 16_384
 _BUDGET_IN_DRAWS = 256_000_000
 # The pilot's variance is itself noisy, and more often too low than too high.
 _SAFETY = 1.6
-# With fewer paying paths than this, a sample's variance means little.
-_FEWEST_PAYING = 30
 
 
 class Bracket(eqx.Module):
@@ -140,7 +137,7 @@ def bracket(
                 break
         final = value(paths=size)
 
-    caveats = problem.caveats
+    caveats = final.lower.caveats
     if not is_traced(final):
         caveats += _shortfalls(jax.device_get(final), size, None if paths else tolerance, budget)
     elif paths is None:
@@ -212,13 +209,9 @@ def _noise(bounds: Bounds) -> float:
     return normal_quantile(0.95) * float(bounds.lower.stderr + bounds.upper.stderr)
 
 
-def _paying_paths(bounds: Bounds, paths: int) -> int:
-    return round(float(np.sum(bounds.exercise_probability)) * paths)
-
-
 def _paths_needed(pilot: Bounds, tolerance: float) -> int:
     width, gap = tolerance * abs(_price(pilot)), _gap(pilot)
-    if _paying_paths(pilot, _PILOT_PATHS) < _FEWEST_PAYING or width == 0:
+    if pilot.paying_paths(_PILOT_PATHS) < FEWEST_PAYING or width == 0:
         return 2**62
     # Where the gap alone is too wide, more paths only help until the noise is small beside it.
     room = max(width - gap, gap / 4)
@@ -227,12 +220,9 @@ def _paths_needed(pilot: Bounds, tolerance: float) -> int:
 
 
 def _shortfalls(final: Bounds, paths: int, tolerance: float | None, budget: int) -> tuple[str, ...]:
-    paying, price = _paying_paths(final, paths), abs(_price(final))
-    if paying < _FEWEST_PAYING:
-        return (
-            f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
-            "trusted. The option is worth next to nothing, or its value lies in rarer events.",
-        )
+    price = abs(_price(final))
+    if final.paying_paths(paths) < FEWEST_PAYING:
+        return ()  # The bounds say so themselves, and the width means nothing.
     if tolerance is None or _gap(final) + _noise(final) <= tolerance * price:
         return ()
     if _gap(final) > _noise(final):

@@ -36,6 +36,10 @@ _SHAPE_NAMES = {0: "a number", 1: "a vector", 2: "a matrix", 3: "an array with t
 class PercentageWarning(UserWarning):
     """A vol or a rate is so large that it was probably given in percent."""
 
+    def __init__(self, message: str, name: str = "", limit: float = 0.0) -> None:
+        super().__init__(message)
+        self.name, self.limit = name, limit
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
@@ -123,12 +127,16 @@ def warn_if_percentage(name: str, value: Any, limit: float) -> None:
     host = np.ravel(np.asarray(value, float))
     largest = host[np.argmax(np.abs(host))]
     if abs(largest) >= limit:
-        warnings.warn(
+        message = (
             f"{name} = {largest:g} means {100 * largest:g}% a year. "
-            f"If you meant {largest:g}%, pass {largest / 100:g}.",
-            PercentageWarning,
-            stacklevel=2,
+            f"If you meant {largest:g}%, pass {largest / 100:g}."
         )
+        warnings.warn(PercentageWarning(message, name, limit), stacklevel=2)
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root that is zero, with zero slope, at and below zero."""
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
 
 
 def _host_array(name: str, value: Any) -> np.ndarray:

@@ -190,9 +190,9 @@ def _percentages_refused(table: Table) -> Iterator[None]:
         warnings.simplefilter("always", PercentageWarning)
         yield
     for warning in caught:
-        key = str(warning.message).split()[0]
-        if warning.category is PercentageWarning and not table.in_percent(key):
-            raise ValueError(f'{warning.message} If it is so high, write it with a sign: "500%".')
+        found = warning.message
+        if isinstance(found, PercentageWarning) and table.largest_bare(found.name) >= found.limit:
+            raise ValueError(f'{found} If it is so high, write it with a sign: "500%".')
 
 
 @contextlib.contextmanager

@@ -99,9 +99,17 @@ class Table:
             return self._default(key, default, "a number")
         return self._numeric(key, self.entries[key])
 
-    def in_percent(self, key: str) -> bool:
-        """Whether the value spells out a percent sign."""
-        return "%" in str(self.entries.get(key))
+    def largest_bare(self, key: str) -> float:
+        """The size of the largest number under `key` that has no percent sign."""
+
+        def largest(value: Any) -> float:
+            if isinstance(value, dict):
+                return largest(value.get("values"))
+            if isinstance(value, list):
+                return max(map(largest, value), default=0.0)
+            return abs(value) if isinstance(value, int | float) else 0.0
+
+        return largest(self.entries.get(key))
 
     def _numeric(self, key: str, value: Any) -> Any:
         if isinstance(value, list):

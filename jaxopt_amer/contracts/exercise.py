@@ -1,5 +1,7 @@
 """When the holder may exercise. Times are in years from today."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -71,6 +73,8 @@ class Bermudan(_Early):
     times: Float[Array, " dates"] | None
     dates: int | None = eqx.field(static=True)
     starts_today: bool = eqx.field(static=True)
+    unevenness: int = eqx.field(static=True, repr=False)
+    """The longest wait between dates, in mean waits, rounded up; 1 if the times are traced."""
 
     def __init__(
         self,
@@ -84,7 +88,7 @@ class Bermudan(_Early):
             self._set_window(maturity, start)
             self.dates = count("dates", dates, most=MOST_DATES)
             self.times = None
-            self.starts_today = self.start is None
+            self.starts_today, self.unevenness = self.start is None, 1
         elif times is not None and maturity is None and dates is None and start is None:
             self.times = increasing("times", times)
             count("The number of times", len(self.times), most=MOST_DATES)
@@ -93,6 +97,7 @@ class Bermudan(_Early):
             # Traced times are reached by a first step, which may have no length.
             known = not is_traced(times) and len(self.times) > 1
             self.starts_today = known and bool(np.asarray(times)[0] == 0)
+            self.unevenness = _unevenness(np.asarray(times)) if known else 1
         else:
             raise ValueError(
                 "A Bermudan schedule takes either maturity and dates, with or without start, or "
@@ -105,6 +110,11 @@ class Bermudan(_Early):
             assert self.dates is not None
             return even_times(self.maturity, self.dates, self.start)
         return self.times.at[-1].set(self.maturity)
+
+
+def _unevenness(times: np.ndarray) -> int:
+    waits = np.diff(np.union1d(0, times))
+    return math.ceil(waits.max() / waits.mean() - 1e-3)
 
 
 def even_times(end: Array, steps: int, start: Array | None = None) -> Float[Array, " dates"]:

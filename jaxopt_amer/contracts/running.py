@@ -182,6 +182,10 @@ class _Barrier(RunningState):
     def fewest_steps(self) -> int:
         return self.inner.fewest_steps
 
+    @property
+    def accrues(self) -> bool:
+        return self.inner.accrues
+
     def _inside(self, prices: Prices, memory: Memory) -> PerPath:
         inner = self.inner
         while isinstance(inner, _Barrier):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import Numbers, real
+from jaxopt_amer.inputs import Numbers, real, safe_sqrt
 
 Prices = Float[Array, "assets *paths"]
 Memory = Float[Array, "size *paths"]
@@ -73,6 +73,11 @@ class Underlying(eqx.Module):
     def fewest_steps(self) -> int:
         """The fewest steps over the option's life that `accrue` needs to be accurate."""
         return 1
+
+    @property
+    def accrues(self) -> bool:
+        """Whether the memory holds an integral over time."""
+        return type(self).accrue is not Underlying.accrue
 
     @property
     def continuous(self) -> bool:
@@ -173,7 +178,7 @@ class Mean(_Weighted):
         centre, spread = outlooks[-1]
         forwards = self._weighted(jnp.exp(centre + spread**2 / 2))
         risks = forwards * spread
-        return [forwards.sum(axis=0), risks.sum(axis=0), jnp.linalg.norm(risks, axis=0)]
+        return [forwards.sum(axis=0), risks.sum(axis=0), safe_sqrt((risks**2).sum(axis=0))]
 
     def needs_prices(self, exchangeable: bool) -> bool:
         return not exchangeable or self.weights is not None

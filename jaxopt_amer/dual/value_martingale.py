@@ -66,6 +66,10 @@ class ValueMartingale(eqx.Module):
         self.network = network
         self.inner_draws = checked_inner_draws(inner_draws)
 
+    @property
+    def domain(self) -> Domain | None:
+        return self.network.domain if isinstance(self.network, ValuePolicy) else None
+
     def fit(
         self,
         option: Option,

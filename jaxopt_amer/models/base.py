@@ -105,8 +105,3 @@ class Model(eqx.Module):
     def prepared(self) -> Self:
         """The same model with any costly constants worked out, ahead of many steps."""
         return self
-
-
-def safe_sqrt(value: Array) -> Array:
-    """A square root that is zero, with zero slope, at and below zero."""
-    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))

@@ -17,9 +17,10 @@ from jaxopt_amer.inputs import (
     count,
     is_traced,
     real,
+    safe_sqrt,
     warn_if_percentage,
 )
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time, safe_sqrt
+from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time
 from jaxopt_amer.models.correlation import (
     checked_correlation,
     correlate,

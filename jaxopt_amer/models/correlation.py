@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import CORRELATION, Numbers, is_traced, real
-from jaxopt_amer.models.base import safe_sqrt
+from jaxopt_amer.inputs import CORRELATION, Numbers, is_traced, real, safe_sqrt
 
 Matrix = Float[Array, "assets assets"]
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import Numbers, as_tree, count, real, warn_if_percentage
-from jaxopt_amer.models.base import SUSPECT_RATE, Model, State, Time, safe_sqrt
+from jaxopt_amer.inputs import Numbers, as_tree, count, real, safe_sqrt, warn_if_percentage
+from jaxopt_amer.models.base import SUSPECT_RATE, Model, State, Time
 
 Coefficient = Callable[[Array, Array], Any]
 Times = Float[Array, "*paths"]

@@ -14,9 +14,10 @@ from jaxopt_amer.inputs import (
     Numbers,
     count,
     real,
+    safe_sqrt,
     warn_if_percentage,
 )
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time, safe_sqrt
+from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time
 
 PerPath = Float[Array, " paths"]
 

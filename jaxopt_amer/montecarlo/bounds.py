@@ -22,6 +22,8 @@ from jaxopt_amer.montecarlo.problem import Problem
 MARTINGALE_BLOCK = 1024
 # A value this many standard errors below today's payoff adds no doubt to the upper bound.
 _CERTAIN = 6.0
+# With fewer paying paths than this, a sample's variance means little.
+FEWEST_PAYING = 30
 
 Dated = Float[Array, "dates paths"]
 
@@ -30,6 +32,9 @@ class Bounds(NamedTuple):
     lower: Estimate
     upper: Estimate
     exercise_probability: Float[Array, " dates"]
+
+    def paying_paths(self, paths: int) -> int:
+        return round(float(np.asarray(self.exercise_probability).sum()) * paths)
 
 
 def value_bounds(
@@ -57,7 +62,13 @@ def value_bounds(
     )
     bounds = _summary(moments, problem.caveats)
     require_finite((bounds.lower, bounds.upper))
-    return bounds
+    if is_traced(bounds) or (paying := bounds.paying_paths(paths)) >= FEWEST_PAYING:
+        return bounds
+    rare = (
+        f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
+        "trusted. The option is worth next to nothing, or its value lies in rarer events."
+    )
+    return _summary(moments, (*problem.caveats, rare))
 
 
 def require_finite(estimates: tuple[Estimate, ...]) -> None:

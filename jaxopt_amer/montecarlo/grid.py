@@ -53,6 +53,8 @@ def model_steps(
     """For each step between dates, the times that divide it, both ends included."""
     starts, ends = times[:-1, None], times[1:, None]
     fewest = max(model.fewest_steps, option.payoff.on.fewest_steps)
+    if fewest > 1 and isinstance(option.exercise, Bermudan):
+        fewest *= option.exercise.unevenness  # So that the longest step is short enough too.
     substeps = max(substeps, -(-fewest // len(starts)))
     inside = starts + (ends - starts) * np.arange(1, substeps, dtype=times.dtype) / substeps
     if (breaks := model.breaks()).size:

@@ -88,8 +88,8 @@ class Problem(eqx.Module):
                 f"The model was stepped approximately, in {steps} steps. "
                 "The standard errors and the interval leave that bias out."
             )
-        if on.fewest_steps > 1:
-            found.append(f"The running average was taken over {steps} steps, not continuously.")
+        if on.accrues:
+            found.append(f"The running average or integral took {steps} steps, not continuously.")
         if on.remembers and type(on).update is not Underlying.update:
             found.append(
                 f"The path was watched today and on {self.steps} dates. Both bounds are for that "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.models.base import safe_sqrt
+from jaxopt_amer.inputs import safe_sqrt
 from jaxopt_amer.models.schedules import PiecewiseConstant
 from jaxopt_amer.one_asset.contract import Contract, has_two_boundaries
 from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, Greeks, one_sided

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxopt_amer.models.base import safe_sqrt
+from jaxopt_amer.inputs import safe_sqrt
 
 Real = Array | float
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Call, Put
 from jaxopt_amer.inputs import is_traced
 from jaxopt_amer.models.base import Model, Shifts, State
 from jaxopt_amer.montecarlo.blocks import average, checked_paths
@@ -103,7 +104,7 @@ def sensitivities(
 
 def check_continuous(problem: Problem, key: PRNGKeyArray) -> Array | bool:
     """Raises if the payoff jumps. Under tracing, returns whether it does."""
-    if problem.option.payoff.on.continuous:
+    if type(problem.option.payoff) in (Put, Call) and problem.option.payoff.on.continuous:
         return False
     jumps = _jumps(problem, Draws.of(key, Purpose.PILOT, 4096))
     if not is_traced(jumps) and jumps:
@@ -173,6 +174,6 @@ def _jumps(problem: Problem, draws: Draws) -> Array:
         return jax.tree.map(lambda a, b: jnp.where(on_left, a, b), (left, middle), (middle, right))
 
     first = tuple((paths.normals, paths.payoffs.sum(axis=0)) for paths in ends)
-    left, right = jax.lax.fori_loop(0, _HALVINGS, halve, first)
+    left, right = jax.lax.fori_loop(0, _HALVINGS + problem.steps.bit_length(), halve, first)
     scale = jnp.abs(first[0][1] - first[1][1]).max() / (problem.steps + 1)
     return jnp.abs(left[1] - right[1]).max() > 0.02 * scale + 1e-5 * first[0][1].max()

@@ -93,6 +93,7 @@ def test_files_saved_on_windows_read_alike(encoding, tmp_path):
         ("vol = 0.20", "vol = [0.2, 0.3]", "vol has 2 entries, but spot has 5"),
         ("vol = 0.20", 'vol = "high"', "[model] vol must be a number"),
         ("vol = 0.20", "vol = 0,2", "not valid TOML"),
+        ("vol = 0.20", 'vol = ["20%", 30, 0.2, 0.2, 0.2]', "If you meant 30%"),
         ("rate = 0.05", "rate = 5", "If you meant 5%, pass 0.05"),
         ("correlation = 0.0", "correlation = -0.5", "at least -0.25"),
         ("assets = 5", "assets = 1000000000", "assets must be at most"),

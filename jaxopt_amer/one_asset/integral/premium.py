@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.models.base import safe_sqrt
+from jaxopt_amer.inputs import safe_sqrt
 from jaxopt_amer.one_asset.contract import PlainPut
 from jaxopt_amer.one_asset.formula import black, normal_density
 from jaxopt_amer.one_asset.integral.boundary import Depth, Market, apply, depth_at, solve_depth

@@ -8,7 +8,8 @@ from jaxtyping import Array
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.statistics import GeometricMean, OnlyAsset
-from jaxopt_amer.models.base import Model, safe_sqrt
+from jaxopt_amer.inputs import safe_sqrt
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.schedules import PiecewiseConstant
 from jaxopt_amer.one_asset.formula import black

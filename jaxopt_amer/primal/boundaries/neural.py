@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import count
-from jaxopt_amer.models.base import Model, safe_sqrt
+from jaxopt_amer.inputs import count, safe_sqrt
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import standardisation
 from jaxopt_amer.montecarlo.paths import simulate
