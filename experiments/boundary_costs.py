@@ -25,6 +25,7 @@ class Config(_harness.BaseConfig):
     splash_paths: int = 24_576
     steps: int = 100
     splashes: tuple[int, ...] = (8, 50)
+    cases: int = 4
     runs: int = 100
     """The runs under `vmap` when one step of the optimizer's experiment is timed."""
 
@@ -75,18 +76,17 @@ def step_cost(config: Config, key: Array) -> list[dict[str, Any]]:
 
 def main() -> None:
     config = _harness.configure(
-        Config, batches=2, batch=4096, splash_paths=8192, steps=16, splashes=(8,), runs=4
+        Config, batches=2, batch=4096, splash_paths=8192, steps=16, splashes=(8,), cases=1, runs=4
     )
     key = jax.random.key(config.seed)
     straight = (ja.ExponentialBoundary(level=80, growth=0.1), *_boundaries.source_put())
     cases = [
+        ("exponential", straight, False),
         ("exponential, control", straight, True),
         ("curved, control", _boundaries.curved_case(), True),
         ("three assets", _boundaries.three_asset_case(), False),
     ]
-    if not config.quick:
-        cases.insert(0, ("exponential", straight, False))
-    rows = [efficiency(config, key, *case) for case in cases]
+    rows = [efficiency(config, key, *case) for case in cases[: config.cases]]
     table = [{name: x if name == "case" else f"{x:.1e}" for name, x in r.items()} for r in rows]
     _harness.write_table(config, "boundary_costs", table)
     _harness.write_table(config, "boundary_step_cost", step_cost(config, key))

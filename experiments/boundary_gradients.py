@@ -16,6 +16,7 @@ from jaxtyping import Array
 import jaxopt_amer as ja
 
 BATCH = 4096
+FEWEST_SPLASH_STEPS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,13 +29,14 @@ class Config(_harness.BaseConfig):
     table_steps: int = 2
     """For an exponential boundary any number of steps is exact."""
     rows: int = 7
+    """Of the table; none skips it."""
 
 
 def estimates(config: Config, problem: tuple, key: Array, steps: int, differenced: bool) -> dict:
     """Each method's gradient and standard error, from independent samples."""
     settings = {"steps": steps, "control": problem[2].assets == 1}
     keys, paths = jax.random.split(key, 3), config.batches * BATCH
-    fine = {"steps": max(steps, config.steps[0])}
+    fine = {"steps": max(steps, FEWEST_SPLASH_STEPS)}
     splash = ja.splash_gradient(
         *problem, key=keys[0], paths=paths // 4, splashes=config.splashes, **settings | fine
     )
@@ -91,10 +93,12 @@ def against_each_other(config: Config, key: Array) -> None:
 
 
 def main() -> None:
-    config = _harness.configure(Config, batches=4, steps=(16,), rows=1)
+    config = _harness.configure(Config, batches=4, steps=(), rows=1)
     first, second = jax.random.split(jax.random.key(config.seed))
-    against_the_table(config, first)
-    against_each_other(config, second)
+    if config.rows:
+        against_the_table(config, first)
+    if config.steps:
+        against_each_other(config, second)
 
 
 if __name__ == "__main__":

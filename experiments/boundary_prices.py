@@ -31,7 +31,7 @@ def row(name: str, found: ja.Estimate, price: float) -> dict[str, object]:
 
 
 def main() -> None:
-    fits = {"iterations": 200, "call_iterations": 200, "call_batch": 1024}
+    fits = {"iterations": 20, "call_iterations": 20, "call_batch": 256}
     samples = {"put_paths": 8192, "steps": 16, "call_paths": 8192}
     config = _harness.configure(Config, assets=(2,), families=("Exponential",), **fits, **samples)
     key, (put, stock), rows = jax.random.key(config.seed), _boundaries.source_put(), []

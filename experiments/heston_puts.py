@@ -21,14 +21,17 @@ FELLER_BROKEN = {
 class Config(BaseConfig):
     most: int | None = None
     """Stop after this many rows of the table."""
-    grid: int = 400
+    tolerance: float = 1e-3
+    grid: int = 200
     """QuantLib's finite differences."""
     substeps: tuple[int, ...] = (1, 2, 4, 8)
-    bias_paths: int = 200_000
+    bias_paths: int = 100_000
 
 
-def bracketed(name: str, row: dict[str, Any], seed: int) -> dict[str, Any]:
-    result = ja.bracket(*_reference.heston_put(row), key=jax.random.key(seed))
+def bracketed(name: str, row: dict[str, Any], config: Config) -> dict[str, Any]:
+    result = ja.bracket(
+        *_reference.heston_put(row), key=jax.random.key(config.seed), tolerance=config.tolerance
+    )
     (low, high), (wide_low, wide_high) = result.interval(0.95), result.interval(0.999)
     return {
         "case": name,
@@ -63,7 +66,7 @@ def main(config: Config) -> None:
     cases = {f"spot {row['spot']:g}": row for row in table[: config.most]}
     price = _quantlib.heston_bermudan_put(FELLER_BROKEN, config.grid)
     cases["Feller broken"] = FELLER_BROKEN | {"price": price}
-    write_table(config, "heston_puts", [bracketed(*case, config.seed) for case in cases.items()])
+    write_table(config, "heston_puts", [bracketed(*case, config) for case in cases.items()])
     if config.substeps:
         studied = [name for name in ("spot 10", "Feller broken") if name in cases]
         rows = [line for name in studied for line in bias(name, cases[name], config)]
@@ -71,4 +74,4 @@ def main(config: Config) -> None:
 
 
 if __name__ == "__main__":
-    main(configure(Config, most=0, grid=50, substeps=()))
+    main(configure(Config, most=0, tolerance=0.1, grid=50, substeps=()))

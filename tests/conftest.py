@@ -1,9 +1,15 @@
 import importlib.metadata
 import os
+from pathlib import Path
 
 # Test workers share the cores, and OpenBLAS's threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["JAXOPT_AMER_CACHE"] = "off"
+# Workers, notebooks and subprocesses compile many of the same programs.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.25")
 # Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
 # XLA aborts on a flag that it does not know, so this is limited to versions known to have it.
 if importlib.metadata.version("jaxlib").startswith("0.10."):

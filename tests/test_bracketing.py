@@ -75,7 +75,9 @@ def test_intervals_cover_as_often_as_they_claim():
     network = ja.ValueNetwork(width=8, paths=512)
     low, high = np.array(
         [
-            ja.bracket(put, stock(100), key=jax.random.key(seed), primal=network).interval()
+            ja.bracket(
+                put, stock(100), key=jax.random.key(seed), primal=network, paths=2048
+            ).interval()
             for seed in range(200)
         ]
     ).T

@@ -37,8 +37,8 @@ def joined(cluster: Cluster) -> Iterator[None]:
         try:
             yield
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            # JAX raises some transport failures as ValueError.
-            if isinstance(error, ValueError) and "gloo" not in str(error).lower():
+            # JAX has no error type for a failure of the transport.
+            if "gloo" not in str(error).lower():
                 raise
             message = f"lost another process, so there is no price. {error}"
             raise ConnectionAbortedError(message) from None

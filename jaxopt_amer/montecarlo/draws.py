@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
+from jaxopt_amer.montecarlo.philox import philox
+
 CHUNK = 256
 _USES = 8
-_NO_CHUNK = np.uint32(2**32 - 1)
 
 
 class Purpose(enum.IntEnum):
@@ -26,9 +27,6 @@ class Purpose(enum.IntEnum):
     PILOT = 1
     VALUE = 2
     DUAL_FIT = 3
-
-
-_PURPOSES = 16  # Room to add purposes without moving the paths of the present ones.
 
 
 class Draws(eqx.Module):
@@ -61,15 +59,9 @@ class Draws(eqx.Module):
         assert 0 <= use < _USES
         chunks = self.first_chunk + jnp.arange(self.chunks, dtype=jnp.uint32)
         stream = jnp.asarray(step).astype(jnp.uint32) * _USES + use
-        words = self.root ^ jnp.stack([chunks, jnp.broadcast_to(stream, chunks.shape)], axis=1)
-        keys = jax.random.wrap_key_data(words, impl="philox4x32")
-        numbers = jax.vmap(lambda key: jax.random.bits(key, (rows, CHUNK), jnp.uint32), out_axes=1)(
-            keys
-        )
-        # Fused with the reshape, the generator is not vectorised and runs six times slower. XLA
-        # fuses through `optimization_barrier` on CPU, but not through a branch, always taken.
-        numbers = jax.lax.cond(self.first_chunk < _NO_CHUNK, lambda: numbers, lambda: ~numbers)
-        return numbers.reshape(-1, self.paths)
+        counters = jnp.arange(rows * CHUNK, dtype=jnp.uint32).reshape(rows, 1, CHUNK)
+        numbers = philox((self.root[0] ^ chunks)[:, None], self.root[1] ^ stream, counters)
+        return stored(numbers).reshape(-1, self.paths)
 
     def uniform(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
         """Uniform on the open interval (0, 1)."""
@@ -78,6 +70,21 @@ class Draws(eqx.Module):
     def normal(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
         """Standard normal. Always float32, so that both precisions follow the same paths."""
         return normal_from_bits(self.bits(rows, step, use))
+
+
+@jax.custom_batching.custom_vmap
+def stored(tree: Any) -> Any:
+    """`tree`, computed once and kept.
+
+    On CPU, XLA repeats a costly expression in each kernel that reads it, and stops vectorising
+    where it fuses a reshape. It fuses through `optimization_barrier`, but not through a branch.
+    """
+    first = jax.tree.leaves(tree)[-1].ravel()[0]
+    return jax.lax.cond(first > 0, lambda: tree, lambda: jax.tree.map(jnp.copy, tree))
+
+
+# Left to `vmap`, the branch would become a select.
+stored.def_vmap(lambda size, batched, tree: (stored(tree), batched[0]))
 
 
 def normal_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
@@ -97,8 +104,7 @@ def _root(key: PRNGKeyArray, purpose: int) -> UInt32[Array, "2"]:
     words = (
         jnp.resize(data, (2,)) if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
     )
-    philox = jax.random.wrap_key_data(words, impl="philox4x32")
-    return jax.random.bits(philox, (_PURPOSES, 2), jnp.uint32)[purpose]
+    return philox(words[0], words[1], 2 * jnp.uint32(purpose) + jnp.arange(2, dtype=jnp.uint32))
 
 
 def _checked_key(key: Any) -> PRNGKeyArray:

@@ -51,7 +51,8 @@ def test_examples_are_listed_and_printed(capsys):
 @pytest.mark.skipif(sys.platform == "win32", reason="checks POSIX permissions")
 def test_the_cache_is_private_reused_and_can_be_switched_off(tmp_path):
     def hits(setting):
-        done = python("-c", COMPILES, JAXOPT_AMER_CACHE=setting, XDG_CACHE_HOME=str(tmp_path))
+        places = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+        done = python("-c", COMPILES, JAXOPT_AMER_CACHE=setting, **places)
         return "cache_hits" in done.stdout, done.stderr
 
     assert [hits(""), hits(""), hits("off")] == [(False, ""), (True, ""), (False, "")]

@@ -6,6 +6,7 @@ import scipy.stats
 
 from jaxopt_amer.montecarlo.blocks import average
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.philox import high_word_by_halves
 
 
 def shifted_normals(shift, draws):
@@ -75,3 +76,13 @@ def test_compiled_memory_does_not_grow_with_the_paths(key):
 
     # The scan's indices take four bytes a block.
     assert scratch_bytes(10**6) < 1.05 * scratch_bytes(10**5)
+
+
+def test_the_generator_is_philox_bit_for_bit(key):
+    draws = Draws.of(key, Purpose.VALUE)
+    reference = jax.random.wrap_key_data(draws.root, impl="philox4x32")
+    words = jax.random.bits(reference, (3, 256), jnp.uint32)
+    np.testing.assert_array_equal(draws.bits(3), words)
+    multiplier = np.uint32(0xD2511F53)
+    exact = (np.asarray(words, np.uint64) * multiplier) >> 32
+    np.testing.assert_array_equal(high_word_by_halves(words, multiplier), exact)

@@ -16,13 +16,13 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.inputs import POSITIVE, count, real
 from jaxopt_amer.models.base import Model, State
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
-from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.draws import Draws, stored
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.problem import PerPath
 from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, checked_boundary
 from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
-from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise, stored
+from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
 from jaxopt_amer.primal.boundaries.touches import has_time_left, run_to_stop
 from jaxopt_amer.primal.boundaries.value import european_control, finished
 
