@@ -64,14 +64,14 @@ def test_two_processes_fit_and_value_as_one_does(one_device):
 @needs_loopback
 def test_when_a_process_dies_the_other_fails_without_a_price():
     def arguments(address, number):
-        words = ["bracket", EXAMPLE, "--tolerance", "1e-7", "--max-paths", "100000000"]
+        words = ["bracket", EXAMPLE, "--primal", "longstaff-schwartz", "--dual", "wiener-chaos"]
         cluster = ["--coordinator", address, "--processes", "2", "--process-id", str(number)]
-        # Process 1 dies at its tenth exchange of results.
+        # Process 1 dies at the tenth step of the chaos fit.
         dies = (
             "import os, jaxopt_amer.montecarlo.loops as loops, itertools;"
             "calls, real = itertools.count(), loops._compiled;"
             "loops._compiled = lambda body, *a: os._exit(9) "
-            "if body.__name__ == '_add_round' and next(calls) == 10 else real(body, *a);"
+            "if body.__name__ == '_step' and next(calls) == 10 else real(body, *a);"
         )
         main = "from jaxopt_amer.cli.main import main; main()"
         return ["-c", dies * number + main, *words, *cluster]
