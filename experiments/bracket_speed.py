@@ -38,7 +38,7 @@ print(json.dumps({"interval": [option.NPV() - reach, option.NPV() + reach]}))
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
-    repeats: int = 5
+    repeats: int = 3
     quantlib_paths: int = 200_000
     cached: bool = True
     """Also time a second run, which finds its compiled code in the cache."""

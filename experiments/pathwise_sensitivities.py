@@ -13,7 +13,7 @@ import jaxopt_amer as ja
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
-    paths: int = 1_000_000
+    paths: int = 500_000
     row: int = 2
     """Of bermudan_geometric_put.csv."""
 

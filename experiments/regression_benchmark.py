@@ -1,6 +1,7 @@
 """Longstaff-Schwartz against exact Bermudan prices, and its speed beside QuantLib."""
 
 import dataclasses
+import statistics
 
 import _quantlib
 import _reference
@@ -17,6 +18,7 @@ class Config(BaseConfig):
     """For the fit, and again for the valuation, in the speed test."""
     accuracy_paths: int = 1_000_000
     degree: int = 3
+    rounds: int = 3
     most: int | None = None
     """Stop after this many rows of the table."""
 
@@ -50,10 +52,14 @@ def speed(config: Config) -> None:
         requiredSamples=config.paths,
         seed=1,
     )
-    option.setPricingEngine(engine)
-    theirs, their_seconds = timed(option.NPV)
-    contract = _reference.bermudan_put(row)
-    ours, our_seconds = timed_warm(lambda: fit_and_value(config, contract, config.paths), 5)
+    contract, rounds = _reference.bermudan_put(row), []
+    # Taking turns exposes both to the same drift in the machine's speed.
+    for _ in range(config.rounds):
+        option.setPricingEngine(engine)  # This drops QuantLib's cached result.
+        theirs, their_seconds = timed(option.NPV)
+        ours, our_seconds = timed_warm(lambda: fit_and_value(config, contract, config.paths))
+        rounds.append((their_seconds, our_seconds))
+    their_seconds, our_seconds = map(statistics.median, zip(*rounds, strict=True))
     entrants = [("QuantLib", theirs, their_seconds), ("jaxopt_amer", ours.value, our_seconds)]
     rows = [
         {
@@ -68,6 +74,6 @@ def speed(config: Config) -> None:
 
 
 if __name__ == "__main__":
-    chosen = configure(Config, paths=4096, accuracy_paths=4096, most=1)
+    chosen = configure(Config, paths=4096, accuracy_paths=4096, rounds=1, most=1)
     speed(chosen)
     accuracy(chosen)

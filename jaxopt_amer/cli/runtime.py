@@ -22,6 +22,8 @@ def joined(cluster: Cluster) -> Iterator[None]:
     if cluster.coordinator is None:
         yield
         return
+    # Left on, this service swallows SIGTERM, and a launcher could not stop the run.
+    jax.config.update("jax_enable_preemption_service", False)
     with _output_to_stderr():
         jax.distributed.initialize(
             cluster.coordinator,

@@ -18,6 +18,8 @@ from jaxopt_amer.montecarlo.loops import Progress, repeat
 MOST_PATHS = 2_000_000_000
 _NUMBERS_IN_CACHE = 2**20
 _LARGEST_BLOCK = 8192
+# An exchange between processes can take longer than a block, so each device does many between two.
+_TURNS = 64
 
 Sampler = Callable[[Any, Draws], PyTree]
 """`sampler(inputs, draws)` gives a pytree of float samples, with the paths on their last axis.
@@ -43,7 +45,8 @@ def average(
     fixed = (sampler, inputs, draws, np.int32(paths))
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
-    rounds = -(-paths // (draws.paths * jax.device_count()))
+    blocks_a_round = 1 if jax.device_count() == 1 else _TURNS * jax.device_count()
+    rounds = -(-paths // (draws.paths * blocks_a_round))
     return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
 
 
@@ -61,19 +64,29 @@ def block_size(numbers_per_path: int, largest: int = _LARGEST_BLOCK) -> int:
 
 
 def _add_round(fixed: tuple[Sampler, Any, Draws, Any], moments: Moments, index: Array) -> Moments:
-    """Adds one block from each device."""
+    if jax.device_count() == 1:
+        return moments.merge(_block_moments(fixed, index))
+    return moments.merge(across_devices(_share_of_round, (fixed, moments, index)))
 
-    def one_block(inputs: tuple[Any, Array], device: Array) -> Moments:
-        fixed, index = inputs
-        return _pooled(_block_moments(fixed, index * jax.device_count() + device))
 
-    return moments.merge(across_devices(one_block, (fixed, index)))
+def _share_of_round(inputs: tuple[Any, Moments, Array], device: Array) -> Moments:
+    """The devices take a round's blocks in turn, and pool what they found at its end."""
+    fixed, like, index = inputs
+    draws, paths = fixed[2:]
+
+    def add(own: Moments, turn: Array) -> tuple[Moments, None]:
+        block = (index * _TURNS + turn) * jax.device_count() + device
+        is_needed = block * draws.paths < paths
+        return jax.lax.cond(
+            is_needed, lambda: own.merge(_block_moments(fixed, block)), lambda: own
+        ), None
+
+    empty = jax.tree.map(jnp.zeros_like, like)
+    return _pooled(jax.lax.scan(jax.checkpoint(add), empty, jnp.arange(_TURNS, dtype=jnp.int32))[0])  # pyright: ignore[reportPrivateImportUsage]
 
 
 def _pooled(own: Moments) -> Moments:
     """The moments of all devices' samples together."""
-    if jax.device_count() == 1:
-        return own
     count, sums = total((own.count, jax.tree.map(lambda mean: own.count * mean, own.mean)))
     mean = jax.tree.map(lambda summed: summed / count, sums)
     squares = jax.tree.map(

@@ -18,7 +18,7 @@ from jaxopt_amer.montecarlo.interfaces import Domain, Policy
 from jaxopt_amer.montecarlo.loops import Progress, repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
-from jaxopt_amer.montecarlo.problem import Problem, frozen
+from jaxopt_amer.montecarlo.problem import Problem, frozen, single_precision
 from jaxopt_amer.primal.polynomial import Polynomial, Variables, term_count
 
 Basis = Callable[[Array], Array]
@@ -147,10 +147,9 @@ _Backward = tuple[Polynomial, Array, Array, Array]
 @eqx.filter_jit
 def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: Dated) -> _Backward:
     steps, size = len(payoffs) - 1, variables.shape[1]
-    coefficients = jnp.zeros((steps, term_count(size, method.degree)))
-    blank = Polynomial(
-        coefficients, jnp.zeros((steps, size)), jnp.zeros((steps, size)), method.degree
-    )
+    coefficients = jnp.zeros((steps, term_count(size, method.degree)), payoffs.dtype)
+    scaling = jnp.zeros((steps, size), payoffs.dtype)
+    blank = Polynomial(coefficients, scaling, scaling, method.degree)
     return blank, jnp.zeros(steps, bool), payoffs[-1], payoffs[-1]
 
 
@@ -210,6 +209,8 @@ def _apply(basis: Basis, observed: Variables) -> Variables:
 
 @eqx.filter_jit
 def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tuple[Array, Dated]:
+    # Float32 halves the work, and is ample for standardised features. A user's may need more.
+    problem = single_precision(problem) if basis is None else problem
     paths = simulate(problem, draws)
     dated = (jnp.arange(problem.steps + 1), paths.states)
     return jax.lax.map(lambda pair: _variables(basis, problem, *pair), dated), paths.payoffs

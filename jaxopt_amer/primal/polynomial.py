@@ -32,13 +32,7 @@ class Polynomial(eqx.Module):
         weights = included.astype(targets.dtype) / jnp.maximum(included.sum(), 1)
         centre, gain = standardisation(variables, weights)
         terms = jnp.where(included, _monomials(variables, centre, gain, degree), 0)
-        # Normal equations lose twice the digits that QR does. Whitening first wins them back.
-        values, vectors = jnp.linalg.eigh(terms @ terms.T)
-        noise = 8 * jnp.finfo(terms.dtype).eps
-        whitening = vectors.T / jnp.sqrt(jnp.maximum(values, noise * values[-1] + 1e-30))[:, None]
-        white = whitening @ terms
-        solution = jnp.linalg.pinv(white @ white.T, rtol=1e-4, hermitian=True) @ (white @ targets)
-        return Polynomial(solution @ whitening, centre, gain, degree)
+        return Polynomial(_least_squares(terms, targets), centre, gain, degree)
 
     def __call__(self, variables: Variables) -> Samples:
         return self.coefficients @ _monomials(variables, self.centre, self.gain, self.degree)
@@ -53,6 +47,20 @@ def term_count(variables: int, degree: int) -> int:
             f"{MOST_TERMS:,}. Lower the degree, pass a smaller basis, or use ValueNetwork."
         )
     return terms
+
+
+def _least_squares(terms: Float[Array, "terms samples"], targets: Samples) -> Array:
+    gram = terms @ terms.T
+    if terms.dtype == jnp.float64:
+        return jnp.linalg.pinv(gram, rtol=1e-14, hermitian=True) @ (terms @ targets)
+    # Normal equations lose twice the digits that QR does, which float32 cannot spare.
+    # Whitening first wins them back.
+    values, vectors = jnp.linalg.eigh(gram)
+    floor = 8 * jnp.finfo(terms.dtype).eps * values[-1] + 1e-30
+    whitening = vectors.T / jnp.sqrt(jnp.maximum(values, floor))[:, None]
+    white = whitening @ terms
+    solution = jnp.linalg.pinv(white @ white.T, rtol=1e-4, hermitian=True) @ (white @ targets)
+    return solution @ whitening
 
 
 def _monomials(
