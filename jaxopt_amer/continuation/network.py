@@ -80,7 +80,9 @@ class Network(eqx.Module):
     ) -> "Network":
         """The weighted least-squares fit to new data, started from this network's layers."""
         weights = weights / jnp.maximum(weights.sum(), 1e-30)
-        knee = _KNEE * jnp.exp(jnp.log(jnp.abs(features) + 1e-20) @ weights)
+        sizes = jnp.abs(features)
+        # The floor is for a feature that is often zero, such as a variance.
+        knee = _KNEE * jnp.maximum(jnp.exp(jnp.log(sizes + 1e-20) @ weights), sizes @ weights / 50)
         rows = _rows(features, knee)
         centre, gain = standardisation(jnp.vstack([rows, targets]), weights)
         inputs = _standardised(rows, centre[:-1], gain[:-1])

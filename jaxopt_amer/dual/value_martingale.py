@@ -37,7 +37,9 @@ class NestedMartingale(Martingale):
                 return self.policy.value(problem, date + 1, state)
 
             expected = mean_ahead(value, problem, date, states[date], paths.draws, self.inner_draws)
-            return value(states[date + 1]) - expected
+            # The path's own step is taken again in float32. Were it rounded otherwise than the
+            # inner draws, a steep value function would turn the difference into a drift.
+            return value(problem.advance(date, states[date], paths.normals[date])) - expected
 
         return jax.lax.map(increment, jnp.arange(problem.steps))
 

@@ -66,6 +66,16 @@ def test_the_tabulated_bermudan_put_by_both_martingales(key):
     assert ROW["price"] < loose.value < 1.45 * ROW["price"]
 
 
+def test_the_martingale_has_no_drift_where_the_variance_reaches_zero(key):
+    row = {"spot": 100, "strike": 100, "maturity": 1, "dates": 10, "rate": 0.05, "variance": 0.04}
+    row |= {"reversion": 1, "long_variance": 0.04, "vol_of_vol": 0.8, "correlation": -0.7}
+    contract = _reference.heston_put(row, steps=80)
+    hedge = ja.ValueMartingale(inner_draws=16).fit(*contract, key=key)
+    bound = ja.lower_bound(hedge.policy, *contract, key=key, martingale=hedge, paths=30_000)
+    # QuantLib's finite differences give 4.816 on a 200 × 200 × 100 grid, good to about 0.004.
+    assert -0.02 - 3 * bound.stderr < bound.value - 4.816 < 0.004 + 3 * bound.stderr
+
+
 def test_sensitivities_match_the_fourier_formula(key):
     found = ja.sensitivities(Waits(), EUROPEAN, ja.Heston(**WILD | {"vol_of_vol": 0.4}), key=key)
     inputs = {"delta": "spot", "vega": "variance", "rho": "rate", "correlation": "correlation"}
