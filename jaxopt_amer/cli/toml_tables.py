@@ -140,7 +140,8 @@ def _decode(data: bytes) -> str:
     else:
         encoding = "utf-8-sig"
     # Every key and value is ASCII, so a code page can only differ in comments.
-    return re.sub(r"\r\n?", "\n", data.decode(encoding, errors="replace"))
+    text = data.decode(encoding, errors="replace").replace("\N{NO-BREAK SPACE}", " ")
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def _suggestion(word: str, choices: Collection[str]) -> str:

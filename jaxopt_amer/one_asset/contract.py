@@ -158,7 +158,7 @@ def contract_of(option: Option, model: Model) -> Contract:
         style=_style(exercise),
         dividends=jax.tree.map(jnp.ravel, model.dividends),
         dates=exercise.exercise_times() if isinstance(exercise, Bermudan) else None,
-        start=getattr(exercise, "start", None) if isinstance(exercise, American) else None,
+        start=exercise.start if isinstance(exercise, American) else None,
     )
 
 
