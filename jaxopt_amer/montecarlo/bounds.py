@@ -96,6 +96,14 @@ def stops(problem: Problem, policy: Policy | None, paths: Paths) -> Bool[Array, 
     return jax.lax.scan(decide, alive, jnp.arange(problem.steps + 1))[1]
 
 
+def paying_dates(payoffs: Dated) -> Bool[Array, "dates paths"]:
+    """The dates in the upper bound's maximum: maturity, and those after today that pay."""
+    # Some best rule never stops for nothing, so the maximum may skip dates that pay nothing.
+    # Today is compared after averaging, which keeps the martingale's noise out of that choice.
+    date = np.arange(len(payoffs))[:, None]
+    return ((payoffs > 0) & (date > 0)) | (date == len(payoffs) - 1)
+
+
 def _samples(
     inputs: tuple[Problem, Policy | None, Martingale | None], draws: Draws
 ) -> dict[str, Array]:
@@ -104,11 +112,7 @@ def _samples(
     hedged = paths.payoffs - _running_total(problem, martingale, paths)
     stopped = stops(problem, policy, paths)
     lower = jnp.where(stopped, hedged, 0).sum(axis=0)
-    # Some best rule never stops for nothing, so the maximum may skip dates that pay nothing.
-    # Today is compared after averaging, which keeps the martingale's noise out of that choice.
-    date = np.arange(problem.steps + 1)[:, None]
-    candidates = ((paths.payoffs > 0) & (date > 0)) | (date == problem.steps)
-    held = jnp.where(candidates, hedged, -jnp.inf).max(axis=0)
+    held = jnp.where(paying_dates(paths.payoffs), hedged, -jnp.inf).max(axis=0)
     return {
         "values": jnp.stack([lower, held, paths.payoffs[0]]),
         "exercised": (stopped & (paths.payoffs > 0)).astype(lower.dtype),

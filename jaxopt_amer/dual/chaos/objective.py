@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices, Normals, PerStep
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
 from jaxopt_amer.inputs import float_type
-from jaxopt_amer.montecarlo.bounds import Dated
+from jaxopt_amer.montecarlo.bounds import Dated, paying_dates
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.problem import PerPath
@@ -71,11 +71,10 @@ class Objective(eqx.Module):
         return Sums(*sums), self.expansion.gradient(weights, normals)
 
     def _counted(self, payoffs: Dated) -> Bool[Array, "dates paths"]:
-        date = jnp.arange(len(payoffs))[:, None]
         if self.over == "paying":
-            return ((payoffs > 0) & (date > 0)) | (date == len(payoffs) - 1)
+            return paying_dates(payoffs)
         if self.over == "started":
-            return date >= first_in_the_money(payoffs)
+            return jnp.arange(len(payoffs))[:, None] >= first_in_the_money(payoffs)
         return jnp.ones(payoffs.shape, bool)
 
 
