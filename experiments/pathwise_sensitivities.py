@@ -9,6 +9,7 @@ import numpy as np
 from _harness import BaseConfig, configure, timed_warm, write_table
 
 import jaxopt_amer as ja
+from jaxopt_amer.primal.pathwise import DERIVATIVES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,8 @@ def main(config: Config) -> None:
                 float(np.max(abs(estimate.value - truth) / estimate.stderr)), 1
             ),
         }
-        for (name, estimate), truth in zip(found.derivatives().items(), exact, strict=True)
+        for name, truth in zip(DERIVATIVES, exact, strict=True)
+        for estimate in [getattr(found, name)]
     ]
     write_table(config, "sensitivities", rows)
     cost = {"seconds": round(seconds, 2), "in lower bounds": round(seconds / bound_seconds, 2)}

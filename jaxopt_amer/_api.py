@@ -1,6 +1,5 @@
 """The public namespace. Every name here is promised to keep working."""
 
-from jaxopt_amer import one_asset, optim
 from jaxopt_amer.bracketing import Bracket, bracket
 from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
@@ -14,10 +13,18 @@ from jaxopt_amer.contracts.running import (
     RunningState,
 )
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minimum, Spread
-from jaxopt_amer.dual import chaos
 from jaxopt_amer.dual.bound import upper_bound
-from jaxopt_amer.dual.chaos import *
+from jaxopt_amer.dual.chaos.functions import (
+    chaos_indices,
+    chaos_martingale,
+    chaos_objective,
+    chaos_size,
+    chaos_value_and_grad,
+)
+from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
+from jaxopt_amer.dual.chaos.method import SmallSampleWarning, WienerChaos
 from jaxopt_amer.dual.value_martingale import ValueMartingale
+from jaxopt_amer.inputs import PercentageWarning
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.diffusion import Diffusion
@@ -25,53 +32,104 @@ from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
-from jaxopt_amer.one_asset import *
-from jaxopt_amer.optim import *
-from jaxopt_amer.primal import boundaries
+from jaxopt_amer.one_asset.book import price_book
+from jaxopt_amer.one_asset.european import BlackScholesFormula
+from jaxopt_amer.one_asset.grid.engine import FiniteDifference
+from jaxopt_amer.one_asset.integral.engine import IntegralEquation
+from jaxopt_amer.one_asset.inversion import VolStatus, implied_vol
+from jaxopt_amer.one_asset.pricing import exercise_boundary, greeks, price
+from jaxopt_amer.one_asset.quadratic import BaroneAdesiWhaley
+from jaxopt_amer.one_asset.tree import BinomialTree
+from jaxopt_amer.optim.affine import affine_invariant, averaged_params
 from jaxopt_amer.primal.bound import lower_bound
-from jaxopt_amer.primal.boundaries import *
+from jaxopt_amer.primal.boundaries.base import Boundary
+from jaxopt_amer.primal.boundaries.closed_form import exponential_boundary_value
+from jaxopt_amer.primal.boundaries.families import (
+    CarrBoundary,
+    ConstantBoundary,
+    ExponentialBoundary,
+    LinearBoundary,
+    PiecewiseBoundary,
+    PolynomialBoundary,
+    ShiftedExponentialBoundary,
+)
+from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
+from jaxopt_amer.primal.boundaries.search import BoundarySearch
+from jaxopt_amer.primal.boundaries.splash import splash_gradient
+from jaxopt_amer.primal.boundaries.value import boundary_value
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_amer.primal.pathwise import sensitivities
 from jaxopt_amer.storage import load, save
 
 __all__ = [
     "American",
+    "BaroneAdesiWhaley",
     "Bermudan",
+    "BinomialTree",
     "BlackScholes",
+    "BlackScholesFormula",
+    "Boundary",
+    "BoundarySearch",
     "Bracket",
     "Call",
+    "CarrBoundary",
     "CashDividends",
+    "ChaosMartingale",
+    "ConstantBoundary",
     "Diffusion",
     "Estimate",
     "European",
+    "ExponentialBoundary",
+    "FiniteDifference",
     "GeometricMean",
     "Heston",
+    "IntegralEquation",
     "KnockOut",
+    "LinearBoundary",
     "LongstaffSchwartz",
     "Martingale",
     "Maximum",
     "Mean",
     "Minimum",
     "Model",
+    "NeuralBoundary",
     "Option",
+    "PercentageWarning",
+    "PiecewiseBoundary",
     "PiecewiseConstant",
     "Policy",
+    "PolynomialBoundary",
     "Put",
     "RunningAverage",
     "RunningMaximum",
     "RunningMinimum",
     "RunningState",
+    "ShiftedExponentialBoundary",
+    "SmallSampleWarning",
     "Spread",
     "ValueMartingale",
     "ValueNetwork",
+    "VolStatus",
+    "WienerChaos",
+    "affine_invariant",
+    "averaged_params",
+    "boundary_value",
     "bracket",
+    "chaos_indices",
+    "chaos_martingale",
+    "chaos_objective",
+    "chaos_size",
+    "chaos_value_and_grad",
+    "exercise_boundary",
+    "exponential_boundary_value",
+    "greeks",
+    "implied_vol",
     "load",
     "lower_bound",
+    "price",
+    "price_book",
     "save",
     "sensitivities",
+    "splash_gradient",
     "upper_bound",
 ]
-__all__ += boundaries.__all__
-__all__ += chaos.__all__
-__all__ += one_asset.__all__
-__all__ += optim.__all__

@@ -1,8 +1,7 @@
-"""Puts a policy and a martingale together, and sizes the sample that values them."""
+"""Puts a policy and a martingale together."""
 
 import functools
 import inspect
-import math
 from typing import Any
 
 import equinox as eqx
@@ -11,16 +10,32 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.display import progress_reporter
 from jaxopt_amer.dual.value_martingale import ValueMartingale
-from jaxopt_amer.inputs import POSITIVE, is_traced, real
+from jaxopt_amer.formatting import (
+    Readable,
+    Report,
+    decimals,
+    is_one_number,
+    spelled_out,
+    with_error,
+)
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
-from jaxopt_amer.montecarlo.bounds import FEWEST_PAYING, MARTINGALE_BLOCK, Bounds, value_bounds
+from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.draws import Purpose
-from jaxopt_amer.montecarlo.estimate import Estimate, decimals, normal_quantile, notes, with_error
+from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, problem_for, require_fitted
 from jaxopt_amer.montecarlo.loops import Progress
+from jaxopt_amer.montecarlo.sizing import (
+    PILOT_PATHS,
+    checked_tolerance,
+    default_budget,
+    leaves_room,
+    paths_needed,
+    shortfalls,
+)
+from jaxopt_amer.progress_bar import progress_reporter
+from jaxopt_amer.tracing import is_traced
 
 TOLERANCE = 1e-3
 # The default methods, tried in turn while the gap between the bounds takes up too much room.
@@ -35,16 +50,10 @@ _EFFORTS = (
         ValueMartingale(inner_draws=512),
     ),
 )
-_GAP_SHARE = 0.5
-_PILOT_PATHS = 2048
-_FEWEST_PATHS = 4096
 _PATHS_UNDER_TRACING = 16_384
-_BUDGET_IN_DRAWS = 256_000_000
-# The pilot's variance is itself noisy, and more often too low than too high.
-_SAFETY = 1.6
 
 
-class Bracket(eqx.Module):
+class Bracket(Readable):
     """A lower and an upper bound on a price, with the policy and the martingale behind them.
 
     `exercise_probability[i]` is the chance that the policy exercises, for a positive payoff, at
@@ -64,24 +73,26 @@ class Bracket(eqx.Module):
         """Holds the price with at least this probability, up to the normal approximation."""
         return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
 
-    def __repr__(self) -> str:
-        if is_traced(self) or self.lower.value.ndim:
-            return eqx.tree_pformat(self)
-        return self.summary()
-
     def summary(self, confidence: float = 0.95) -> str:
         """The bounds, the interval and the caveats, as text."""
+        return self._report(confidence).text()
+
+    def __repr__(self) -> str:
+        return self.summary() if is_one_number(self.lower.value) else spelled_out(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._report(0.95).html() if is_one_number(self.lower.value) else None
+
+    def _report(self, confidence: float) -> Report:
         low, high = self.interval(confidence)
         places = decimals(self.upper.value, self.upper.stderr)
-        return "\n".join(
-            [
-                f"Lower bound   {with_error(self.lower.value, self.lower.stderr)}",
-                f"Upper bound   {with_error(self.upper.value, self.upper.stderr)}",
-                f"{100 * confidence:g}% interval".ljust(13)
-                + f" [{low:.{places}f}, {high:.{places}f}] from {self.paths:,} paths",
-                *notes(self.caveats),
-            ]
-        )
+        interval = f"[{low:z.{places}f}, {high:z.{places}f}] from {self.paths:,} paths"
+        rows = [
+            ("Lower bound", with_error(self.lower.value, self.lower.stderr)),
+            ("Upper bound", with_error(self.upper.value, self.upper.stderr)),
+            (f"{100 * confidence:g}% interval", interval),
+        ]
+        return Report(rows, self.caveats)
 
 
 def bracket(
@@ -111,7 +122,7 @@ def bracket(
         max_paths: the budget for the final sample; by default 256,000,000 / (dates × inner draws).
         progress: `True` for a bar on standard error, or a function of (stage, done, total).
     """
-    tolerance = _checked_tolerance(tolerance)
+    tolerance = checked_tolerance(tolerance)
     dates = problem_for(option, model, dates, policy=primal, martingale=dual).dates
     max_paths = None if max_paths is None else checked_paths("max_paths", max_paths)
     paths = None if paths is None else checked_paths("paths", paths)
@@ -127,35 +138,27 @@ def bracket(
             value = functools.partial(
                 value_bounds, problem, policy, martingale, key=key, progress=report
             )
-            budget = max_paths or _default_budget(problem.steps, martingale)
+            # A martingale with no inner draws is given as many paths as the default one.
+            inner_draws = getattr(martingale, "inner_draws", _EFFORTS[0][1].inner_draws)
+            budget = max_paths or default_budget(problem.steps, inner_draws)
             if paths is not None or is_traced((problem, policy, martingale, key)):
                 size = paths or _PATHS_UNDER_TRACING
                 break
-            pilot = jax.device_get(value(paths=_PILOT_PATHS, purpose=Purpose.PILOT, stage="Sizing"))
-            size = min(_paths_needed(pilot, tolerance), budget)
-            if not efforts or _gap(pilot) <= _GAP_SHARE * tolerance * abs(_price(pilot)):
+            pilot = jax.device_get(value(paths=PILOT_PATHS, purpose=Purpose.PILOT, stage="Sizing"))
+            size = min(paths_needed(pilot, tolerance), budget)
+            if not efforts or leaves_room(pilot, tolerance):
                 break
         final = value(paths=size)
 
     caveats = final.lower.caveats
     if not is_traced(final):
-        caveats += _shortfalls(jax.device_get(final), size, None if paths else tolerance, budget)
+        caveats += shortfalls(jax.device_get(final), size, None if paths else tolerance, budget)
     elif paths is None:
         caveats += (
             f"Under tracing the sample is fixed at {size:,} paths, whatever the tolerance.",
         )
     times, probability = problem.at_exercise_dates((problem.times, final.exercise_probability))
     return Bracket(final.lower, final.upper, policy, martingale, times, probability, size, caveats)
-
-
-def _checked_tolerance(tolerance: float) -> float:
-    real("tolerance", tolerance, POSITIVE)
-    if tolerance >= 1:
-        raise ValueError(
-            f"tolerance = {tolerance:g} is a fraction of the price. For {tolerance:g}%, pass "
-            f"{tolerance / 100:g}."
-        )
-    return float(tolerance)
 
 
 def _methods(primal: Any, dual: Any) -> list[tuple[Any, Any]]:
@@ -188,51 +191,3 @@ def _fit(
     ):
         dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
     return policy, fitted("dual", dual, Martingale)
-
-
-def _default_budget(steps: int, martingale: Martingale) -> int:
-    # A martingale with no inner draws is given as many paths as the default one.
-    inner_draws = getattr(martingale, "inner_draws", _EFFORTS[0][1].inner_draws)
-    return max(_BUDGET_IN_DRAWS // (steps * inner_draws), _FEWEST_PATHS)
-
-
-def _price(bounds: Bounds) -> float:
-    return float(bounds.lower.value + bounds.upper.value) / 2
-
-
-def _gap(bounds: Bounds) -> float:
-    return float(bounds.upper.value - bounds.lower.value)
-
-
-def _noise(bounds: Bounds) -> float:
-    """What the two standard errors add to the width of the 95% interval."""
-    return normal_quantile(0.95) * float(bounds.lower.stderr + bounds.upper.stderr)
-
-
-def _paths_needed(pilot: Bounds, tolerance: float) -> int:
-    width, gap = tolerance * abs(_price(pilot)), _gap(pilot)
-    if pilot.paying_paths(_PILOT_PATHS) < FEWEST_PAYING or width == 0:
-        return 2**62
-    # Where the gap alone is too wide, more paths only help until the noise is small beside it.
-    room = max(width - gap, gap / 4)
-    needed = _SAFETY * _PILOT_PATHS * (_noise(pilot) / room) ** 2
-    return max(_FEWEST_PATHS, math.ceil(needed / MARTINGALE_BLOCK) * MARTINGALE_BLOCK)
-
-
-def _shortfalls(final: Bounds, paths: int, tolerance: float | None, budget: int) -> tuple[str, ...]:
-    price = abs(_price(final))
-    if final.paying_paths(paths) < FEWEST_PAYING:
-        return ()  # The bounds say so themselves, and the width means nothing.
-    if tolerance is None or _gap(final) + _noise(final) <= tolerance * price:
-        return ()
-    if _gap(final) > _noise(final):
-        remedy = "Most of it is the gap between the bounds, which needs a better primal or dual."
-    elif paths == budget:
-        remedy = f"The budget of {budget:,} paths ran out; raise max_paths."
-    else:
-        remedy = "The pilot sample understated the noise; ask for a little less than you need."
-    width = (_gap(final) + _noise(final)) / price
-    return (
-        f"The tolerance of {100 * tolerance:.3g}% was not reached: the 95% interval is "
-        f"{100 * width:.3g}% of the price. {remedy}",
-    )

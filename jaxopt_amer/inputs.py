@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxopt_amer.numerics import float_type
+from jaxopt_amer.tracing import is_traced
+
 Numbers = ArrayLike | Sequence[Any]
 
 
@@ -39,22 +42,6 @@ class PercentageWarning(UserWarning):
     def __init__(self, message: str, name: str = "", limit: float = 0.0) -> None:
         super().__init__(message)
         self.name, self.limit = name, limit
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
-
-
-def has_nan(tree: Any) -> Array:
-    """Whether any float leaf holds a NaN, as a traced bad input does."""
-    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-    return jnp.isnan(sum(leaf.sum() for leaf in leaves))
-
-
-def float_type() -> np.dtype:
-    """The float type that JAX is set to."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def real(name: str, value: Numbers, rule: Rule = FINITE, *, ranks: Sequence[int] = (0,)) -> Array:
@@ -134,11 +121,6 @@ def warn_if_percentage(name: str, value: Any, limit: float) -> None:
         warnings.warn(PercentageWarning(message, name, limit), stacklevel=2)
 
 
-def safe_sqrt(value: Array) -> Array:
-    """A square root that is zero, with zero slope, at and below zero."""
-    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
-
-
 def _host_array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
@@ -148,3 +130,10 @@ def _host_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be numeric, but got {value!r}.")
     with np.errstate(over="ignore"):
         return array.astype(float_type())
+
+
+def switch(name: str, value: bool) -> bool:
+    """`value`, if it is True or False. A string such as "no" would count as true."""
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)

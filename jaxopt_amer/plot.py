@@ -9,7 +9,7 @@ import numpy as np
 from jaxopt_amer.bracketing import Bracket
 from jaxopt_amer.contracts.exercise import Bermudan
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.dual.chaos import ChaosMartingale
+from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
@@ -69,7 +69,9 @@ def exercise_region(
         ax.set(xlabel="First price", ylabel="Second price", title=title)
     colours = ListedColormap(list(_REGIONS.values()))
     ax.pcolormesh(x, y, regions, cmap=colours, vmin=0, vmax=2, shading="nearest", rasterized=True)
-    ax.legend(handles=[Patch(color=colour, label=name) for name, colour in _REGIONS.items()])
+    keys = [Patch(color=colour, label=name) for name, colour in _REGIONS.items()]
+    # The regions fill the axes, so a legend inside would hide one.
+    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 

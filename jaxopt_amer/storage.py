@@ -21,7 +21,6 @@ from jaxopt_amer.continuation.value_network import ValuePolicy
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
 from jaxopt_amer.dual.value_martingale import NestedMartingale
 from jaxopt_amer.files import written_whole
-from jaxopt_amer.inputs import is_traced
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Domain, Martingale, Policy
 from jaxopt_amer.primal.boundaries import families
@@ -30,6 +29,7 @@ from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
 from jaxopt_amer.primal.boundaries.policy import BoundaryPolicy
 from jaxopt_amer.primal.longstaff_schwartz import RegressionPolicy
 from jaxopt_amer.primal.polynomial import Polynomial
+from jaxopt_amer.tracing import is_traced
 
 FORMAT = "jaxopt-amer"
 VERSION = 1

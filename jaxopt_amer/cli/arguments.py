@@ -6,18 +6,20 @@ from typing import Annotated, Literal
 
 import tyro
 
+Count = Annotated[int | None, tyro.conf.arg(metavar="INT")]
+
 
 @dataclasses.dataclass(frozen=True)
 class Cluster:
     """Sharing the paths. The ports have no authentication: use a network that you trust."""
 
-    devices: int | None = None
+    devices: Count = None
     """The CPU devices in this process."""
     coordinator: Annotated[str | None, tyro.conf.arg(metavar="HOST:PORT")] = None
     """Where process 0 listens. Start the same command once for each process."""
-    processes: int | None = None
+    processes: Count = None
     """How many processes there are."""
-    process_id: int | None = None
+    process_id: Count = None
     """Which one this is, from 0. Process 0 prints the result."""
 
 
@@ -37,18 +39,18 @@ class BracketArguments:
     """Print JSON in place of text."""
     tolerance: float = 0.001
     """The wanted width of the 95% interval, as a fraction of the price."""
-    max_paths: int | None = None
-    """The most paths to spend on reaching the tolerance. None sets a budget by the work."""
+    max_paths: Count = None
+    """The most paths to spend on reaching the tolerance. It is otherwise set by their cost."""
     confidence: float = 0.95
     """The confidence of the printed interval."""
     primal: Literal["value-network", "longstaff-schwartz", "boundary-search"] = "value-network"
     """The method behind the lower bound."""
     dual: Literal["value-martingale", "wiener-chaos"] = "value-martingale"
     """The method behind the upper bound."""
-    primal_degree: int | None = None
-    """The polynomial degree of longstaff-schwartz. None means 3."""
-    dual_degree: int | None = None
-    """The degree of wiener-chaos. None means 2."""
+    primal_degree: Count = None
+    """The polynomial degree of longstaff-schwartz. It is otherwise 3."""
+    dual_degree: Count = None
+    """The degree of wiener-chaos. It is otherwise 2."""
     sensitivities: bool = False
     """Also give delta and vega for each asset, rho, and the sensitivity to correlation."""
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()

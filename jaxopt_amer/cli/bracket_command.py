@@ -12,14 +12,15 @@ from jaxopt_amer.bracketing import Bracket, bracket
 from jaxopt_amer.cli.arguments import BracketArguments
 from jaxopt_amer.cli.contract_file import read_contract
 from jaxopt_amer.cli.runtime import joined
-from jaxopt_amer.display import progress_reporter
-from jaxopt_amer.dual.chaos import WienerChaos
+from jaxopt_amer.dual.chaos.method import WienerChaos
 from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.estimate import normal_quantile
+from jaxopt_amer.montecarlo.jumps import check_continuous
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries import BoundarySearch
+from jaxopt_amer.primal.boundaries.search import BoundarySearch
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
-from jaxopt_amer.primal.pathwise import Sensitivities, check_continuous, sensitivities
+from jaxopt_amer.primal.pathwise import DERIVATIVES, Sensitivities, sensitivities
+from jaxopt_amer.progress_bar import progress_reporter
 
 _MOST_DATES_SHOWN = 13
 _BAR_WIDTH = 30
@@ -36,7 +37,9 @@ def run_bracket(arguments: BracketArguments) -> int:
         print(json.dumps(_record(result, risks, arguments), indent=2))
     else:
         parts = [result.summary(arguments.confidence), _exercise_chart(result)]
-        print(*parts, *([] if risks is None else [risks]), sep="\n\n")
+        if risks is not None:
+            parts.append(f"Sensitivities, per unit of each input\n{risks}")
+        print(*parts, sep="\n\n")
     return 0
 
 
@@ -89,7 +92,8 @@ def _record(
     }
     if risks is not None:
         record["caveats"] += [note for note in risks.caveats if note not in result.caveats]
-        for name, estimate in risks.derivatives().items():
+        for name in DERIVATIVES:
+            estimate = getattr(risks, name)
             record |= {name: _plain(estimate.value), f"{name}_stderr": _plain(estimate.stderr)}
     return record
 

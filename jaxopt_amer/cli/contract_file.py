@@ -57,14 +57,14 @@ _PLACES = {
 }
 
 
-class Contract(NamedTuple):
+class ContractFile(NamedTuple):
     option: Option
     model: Model
     dates: int | None
     """The grid of an American option."""
 
 
-def read_contract(path: Path) -> Contract:
+def read_contract(path: Path) -> ContractFile:
     with _prefixed(f"{path}:"):
         file = Table.read(path)
         version = count("version", file.numbers("version", FORMAT_VERSION))
@@ -79,7 +79,7 @@ def read_contract(path: Path) -> Contract:
             option = _option(terms)
             option.payoff.on.check_assets(model.assets)
             dates = terms.numbers("dates", None) if takes_dates(option) else None
-            return Contract(option, model, checked_dates(option, dates))
+            return ContractFile(option, model, checked_dates(option, dates))
 
 
 def _option(table: Table) -> Option:

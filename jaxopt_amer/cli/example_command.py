@@ -7,6 +7,12 @@ from jaxopt_amer.cli.arguments import ExampleArguments
 
 _COMMANDS = {".toml": "bracket", ".csv": "book"}
 
+# A contract file describes itself in its first comment, which CSV has no place for.
+_BOOKS = {
+    "book": "Five American options, with their vols.",
+    "option_chain": "A made-up yfinance chain. Add --spot 101 --rate 4% --as-of 2026-12-18.",
+}
+
 
 def run_example(arguments: ExampleArguments) -> int:
     files = {path.stem: path for path in sorted(_folder().iterdir()) if path.suffix in _COMMANDS}
@@ -29,4 +35,4 @@ def _folder() -> Path:
 
 def _description(path: Path) -> str:
     first = path.read_text(encoding="utf-8").partition("\n")[0]
-    return first.removeprefix("# ") if first.startswith("#") else ""
+    return first.removeprefix("# ") if first.startswith("#") else _BOOKS.get(path.stem, "")

@@ -1,12 +1,13 @@
 """Reads a TOML file's tables, with errors that name the key and the remedy."""
 
-import codecs
 import difflib
 import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
+
+from jaxopt_amer.cli.encodings import evident_encoding
 
 # A 1,000 by 1,000 correlation matrix fits.
 MOST_BYTES = 32 * 2**20
@@ -133,15 +134,9 @@ class Table:
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
     # Every key and value is ASCII, so a code page can only differ in comments.
-    text = data.decode(encoding, errors="replace").replace("\N{NO-BREAK SPACE}", " ")
-    return re.sub(r"\r\n?", "\n", text)
+    text = data.decode(evident_encoding(data[:4096]) or "utf-8", errors="replace")
+    return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").replace("\N{NO-BREAK SPACE}", " "))
 
 
 def _suggestion(word: str, choices: Collection[str]) -> str:

@@ -7,12 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxopt_amer.inputs import count
-from jaxopt_amer.models.base import State
 from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
-from jaxopt_amer.montecarlo.problem import PerPath, Problem, frozen
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.shapes import (
+    PerPath,
+    State,
+    StepNormals,
+)
+from jaxopt_amer.tracing import frozen
 
 _SHIFT_USE = 1
 _NUMBERS_AT_ONCE = 2**17
@@ -63,7 +68,7 @@ def mean_ahead(
     return total.reshape(batch, paths).sum(axis=0) / inner_draws
 
 
-def _mirror(problem: Problem, date: Any, state: State) -> Float[Array, "factors paths"]:
+def _mirror(problem: Problem, date: Any, state: State) -> StepNormals:
     """The v for which z - v (v·z) maps the first axis onto the statistic's steepest direction."""
     problem, state = frozen((problem, state))
     calm = jnp.zeros((problem.factors, state.shape[-1]), state.dtype)

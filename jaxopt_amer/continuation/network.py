@@ -15,10 +15,10 @@ import numpy as np
 import threadpoolctl
 from jaxtyping import Array, Float
 
-from jaxopt_amer.montecarlo.estimate import standardisation
+from jaxopt_amer.numerics import standardisation
+from jaxopt_amer.shapes import PerPath, Scalar
 
 Inputs = Float[Array, "inputs samples"]
-Samples = Float[Array, " samples"]
 
 # Each step tries these multiples of the last damping that worked, and keeps the best.
 _DAMPING_TRIALS = np.array([0.1, 1.0, 10.0, 300.0], np.float32)
@@ -33,7 +33,7 @@ class Layers(NamedTuple):
     outer: Float[Array, " width"]
     direct: Float[Array, " inputs"]
 
-    def __call__(self, inputs: Inputs) -> Samples:
+    def __call__(self, inputs: Inputs) -> PerPath:
         return self.outer @ _ramp(self.inner @ inputs) + self.direct @ inputs
 
 
@@ -44,8 +44,8 @@ class Network(eqx.Module):
     knee: Float[Array, " features"]
     centre: Float[Array, " rows"]
     gain: Float[Array, " rows"]
-    offset: Float[Array, ""]
-    scale: Float[Array, ""]
+    offset: Scalar
+    scale: Scalar
 
     @staticmethod
     def untrained(features: int, width: int) -> "Network":
@@ -66,7 +66,7 @@ class Network(eqx.Module):
         )
         return Network(*jax.tree.map(lambda leaf: leaf.astype(np.float32), parts))
 
-    def __call__(self, features: Float[Array, "features samples"]) -> Samples:
+    def __call__(self, features: Float[Array, "features samples"]) -> PerPath:
         return self.offset + self.scale * self.layers(
             _standardised(_rows(features, self.knee), self.centre, self.gain)
         )
@@ -74,8 +74,8 @@ class Network(eqx.Module):
     def refitted(
         self,
         features: Float[Array, "features samples"],
-        targets: Samples,
-        weights: Samples,
+        targets: PerPath,
+        weights: PerPath,
         steps: Array,
     ) -> "Network":
         """The weighted least-squares fit to new data, started from this network's layers."""
@@ -118,7 +118,7 @@ def _standardised(features: Array, centre: Array, gain: Array) -> Inputs:
 
 
 def _least_squares(
-    start: Layers, inputs: Inputs, targets: Samples, root_weights: Samples, steps: Array
+    start: Layers, inputs: Inputs, targets: PerPath, root_weights: PerPath, steps: Array
 ) -> Layers:
     width, size = start.inner.shape
 

@@ -11,15 +11,19 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
 from jaxopt_amer.continuation.network import Network, one_blas_thread
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import count, is_traced
-from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.inputs import count
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.interfaces import Domain, Policy
 from jaxopt_amer.montecarlo.loops import Progress, repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import simulate
-from jaxopt_amer.montecarlo.problem import PerPath, Problem, frozen, single_precision
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.numerics import single_precision
+from jaxopt_amer.shapes import PerPath, State
+from jaxopt_amer.tracing import frozen, is_traced
 
 # Training paths range from a little calmer to much wilder than the model's own, so that the
 # network is not extrapolating on the rare path.
@@ -34,7 +38,7 @@ class ValuePolicy(Policy):
     `networks` holds one network for each date, stacked. The one at maturity returns zero.
     """
 
-    networks: Network
+    networks: Network = eqx.field(repr=False)
     domain: Domain
 
     def continuation(self, problem: Problem, date: Any, state: State) -> PerPath:
@@ -50,7 +54,7 @@ class ValuePolicy(Policy):
         return problem.payoff(date, state) >= self.continuation(problem, date, state)
 
 
-class ValueNetwork(eqx.Module):
+class ValueNetwork(Readable):
     """The default policy: a small network for the continuation value at each date.
 
     Going backward, Cₖ(x) is fitted to the mean of max(payoff, Cₖ₊₁) over next states from x.

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, is_traced, real
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, real
+from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.tracing import is_traced
 
 MOST_DATES = 10_000
 
 
-class Exercise(eqx.Module):
+class Exercise(Readable):
     """An exercise schedule."""
 
-    maturity: Float[Array, ""]
+    maturity: Scalar
 
 
 class European(Exercise):
@@ -28,7 +31,7 @@ class European(Exercise):
 class _Early(Exercise):
     """A schedule with several exercise times, the first of which may be later than today."""
 
-    start: Float[Array, ""] | None
+    start: Scalar | None
     _wait: float = eqx.field(static=True, repr=False)
 
     def dates_before_start(self, steps: int) -> int:
@@ -72,7 +75,7 @@ class Bermudan(_Early):
 
     times: Float[Array, " dates"] | None
     dates: int | None = eqx.field(static=True)
-    starts_today: bool = eqx.field(static=True)
+    starts_today: bool = eqx.field(static=True, repr=False)
     unevenness: int = eqx.field(static=True, repr=False)
     """The longest wait between dates, in mean waits, rounded up; 1 if the times are traced."""
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxopt_amer.contracts.exercise import Exercise
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.shapes import Scalar
 
 
-class Option(eqx.Module):
+class Option(Readable):
     """The right to receive `payoff` once, at a time that `exercise` allows.
 
     `payoff` is a `Put`, a `Call`, or any JAX function from a vector of prices to an amount.
@@ -28,5 +29,5 @@ class Option(eqx.Module):
         self.exercise = exercise
 
     @property
-    def maturity(self) -> Float[Array, ""]:
+    def maturity(self) -> Scalar:
         return self.exercise.maturity

@@ -2,23 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeGuard
 
-import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxopt_amer.contracts.statistics import (
-    OnlyAsset,
-    PerPath,
-    Prices,
-    Underlying,
-    UserStatistic,
-)
+from jaxopt_amer.contracts.statistics import OnlyAsset, Underlying, UserStatistic
+from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, Numbers, as_tree, real
+from jaxopt_amer.shapes import PerPath, Prices, Scalar
 
 
-class Payoff(eqx.Module):
+class Payoff(Readable):
     """An amount that depends on the prices through one statistic, `on`."""
 
     on: Underlying
@@ -37,7 +32,7 @@ class Payoff(eqx.Module):
 class Vanilla(Payoff):
     """A put or a call. `sign` is -1 for a put and +1 for a call."""
 
-    strike: Float[Array, ""]
+    strike: Scalar
     sign: ClassVar[int]
 
     def __init__(
@@ -68,6 +63,11 @@ class UserPayoff(Payoff):
 
     def amount(self, level: PerPath) -> PerPath:
         return jnp.maximum(level, 0)
+
+
+def is_put_or_call(payoff: Payoff) -> TypeGuard[Vanilla]:
+    """A subclass does not count: it may pay another amount, which a formula would ignore."""
+    return type(payoff) in (Put, Call)
 
 
 def as_payoff(payoff: Callable[[Array], Array] | Underlying) -> Payoff:

@@ -6,19 +6,13 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff, as_statistic
-from jaxopt_amer.contracts.statistics import (
-    Memory,
-    OnlyAsset,
-    Outlooks,
-    PerPath,
-    Prices,
-    Statistic,
-    Underlying,
-)
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, is_traced, real
+from jaxopt_amer.contracts.statistics import Memory, OnlyAsset, Outlooks, Statistic, Underlying
+from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, real
+from jaxopt_amer.shapes import PerPath, Prices, Scalar
+from jaxopt_amer.tracing import is_traced
 
 
 class RunningState(Underlying):
@@ -68,8 +62,8 @@ class RunningAverage(_Tracker):
         steps: the fewest steps over the option's life in which to take the average.
     """
 
-    elapsed: Float[Array, ""]
-    so_far: Float[Array, ""] | None
+    elapsed: Scalar
+    so_far: Scalar | None
     steps: int = eqx.field(static=True)
 
     def __init__(
@@ -107,7 +101,7 @@ class RunningAverage(_Tracker):
 
 
 class _Extreme(_Tracker):
-    so_far: Float[Array, ""] | None
+    so_far: Scalar | None
     sign: ClassVar[int]
 
     def __init__(
@@ -144,8 +138,8 @@ class _Barrier(RunningState):
 
     inner: Underlying
     watched: Statistic | None
-    lower: Float[Array, ""] | None
-    upper: Float[Array, ""] | None
+    lower: Scalar | None
+    upper: Scalar | None
 
     def start(self, prices: Prices) -> Memory:
         memory = self.inner.start(prices)

@@ -7,16 +7,16 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import Numbers, real, safe_sqrt
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.inputs import Numbers, real
+from jaxopt_amer.numerics import safe_sqrt
+from jaxopt_amer.shapes import PerPath, Prices
 
-Prices = Float[Array, "assets *paths"]
 Memory = Float[Array, "size *paths"]
-PerPath = Float[Array, "*paths"]
 
 # Further prices matter to a maximum or a minimum only as a crowd.
 _LEADERS = 5
@@ -32,7 +32,7 @@ class Outlook(NamedTuple):
 Outlooks = Sequence[Outlook]
 
 
-class Underlying(eqx.Module):
+class Underlying(Readable):
     """What an option is written on, with the features that help to predict it."""
 
     remembers: ClassVar[bool] = False
@@ -111,6 +111,8 @@ class Statistic(Underlying):
 
 class OnlyAsset(Statistic):
     """The price itself."""
+
+    is_default: ClassVar[bool] = True
 
     def __call__(self, prices: Prices) -> PerPath:
         return prices[0]

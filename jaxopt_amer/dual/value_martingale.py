@@ -3,16 +3,23 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
 from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.interfaces import Domain, Martingale
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.paths import Paths
-from jaxopt_amer.montecarlo.problem import PerPath, Problem, single_precision
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.numerics import single_precision
+from jaxopt_amer.shapes import (
+    PerPath,
+    PerStep,
+    State,
+)
 
 
 class NestedMartingale(Martingale):
@@ -29,7 +36,7 @@ class NestedMartingale(Martingale):
     def domain(self) -> Domain:
         return self.policy.domain
 
-    def increments(self, problem: Problem, paths: Paths) -> Float[Array, "steps paths"]:
+    def increments(self, problem: Problem, paths: Paths) -> PerStep:
         problem, states = single_precision((problem, paths.states))
 
         def increment(date: Array) -> PerPath:
@@ -44,7 +51,7 @@ class NestedMartingale(Martingale):
         return jax.lax.map(increment, jnp.arange(problem.steps))
 
 
-class ValueMartingale(eqx.Module):
+class ValueMartingale(Readable):
     """The default martingale, built from a value network.
 
     Args:

@@ -7,11 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.statistics import Outlook
-
-State = Float[Array, "state paths"]
-Time = Float[Array, ""]
-
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.shapes import (
+    PerPath,
+    Prices,
+    Scalar,
+    State,
+    StepNormals,
+)
 
 # From these sizes on, a percentage is the likelier reading.
 SUSPECT_VOL = 4.0
@@ -27,7 +32,7 @@ class Shifts(NamedTuple):
     correlation: Array
 
 
-class Model(eqx.Module):
+class Model(Readable):
     """Risk-neutral dynamics, stepped for many paths at once. Paths lie along the last axis.
 
     A subclass gives `start`, `step` and `discount`. By default the state is the vector of prices,
@@ -39,20 +44,18 @@ class Model(eqx.Module):
         """Today's state."""
 
     @abc.abstractmethod
-    def step(
-        self, state: State, normals: Float[Array, "factors paths"], start: Time, end: Time
-    ) -> State:
+    def step(self, state: State, normals: StepNormals, start: Scalar, end: Scalar) -> State:
         """The state at time `end`, given that at `start` and independent standard normals."""
 
     @abc.abstractmethod
-    def discount(self, time: Time) -> Float[Array, ""]:
+    def discount(self, time: Scalar) -> Scalar:
         """Today's value of one unit paid at `time`."""
 
-    def prices(self, state: State) -> Float[Array, "assets paths"]:
+    def prices(self, state: State) -> Prices:
         """The prices that a payoff sees."""
         return state
 
-    def hidden(self, state: State) -> list[Float[Array, " paths"]]:
+    def hidden(self, state: State) -> list[PerPath]:
         """Whatever else the future depends on, such as a stochastic variance."""
         return []
 
@@ -80,7 +83,7 @@ class Model(eqx.Module):
         """The fewest steps over an option's life that `step` needs to be accurate."""
         return 1
 
-    def outlook(self, state: State, start: Time, end: Time) -> Outlook | None:
+    def outlook(self, state: State, start: Scalar, end: Scalar) -> Outlook | None:
         """Roughly where each log price will be at `end`, if that is cheap to say."""
         return None
 
@@ -105,3 +108,11 @@ class Model(eqx.Module):
     def prepared(self) -> Self:
         """The same model with any costly constants worked out, ahead of many steps."""
         return self
+
+
+def check_types(option: Option, model: Model) -> None:
+    """Raises unless the two are an option and a model, in that order."""
+    if not isinstance(option, Option):
+        raise ValueError(f"option must be an Option(payoff, exercise), but got {option!r}.")
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a Model such as BlackScholes(...), but got {model!r}.")

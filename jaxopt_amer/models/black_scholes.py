@@ -15,12 +15,10 @@ from jaxopt_amer.inputs import (
     Numbers,
     Rule,
     count,
-    is_traced,
     real,
-    safe_sqrt,
     warn_if_percentage,
 )
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time
+from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts
 from jaxopt_amer.models.correlation import (
     checked_correlation,
     correlate,
@@ -36,6 +34,12 @@ from jaxopt_amer.models.schedules import (
     raised,
     value_at,
 )
+from jaxopt_amer.numerics import safe_sqrt
+from jaxopt_amer.shapes import (
+    Scalar,
+    State,
+)
+from jaxopt_amer.tracing import is_traced
 
 MOST_ASSETS = 10_000
 # A dividend this close to a date falls on that date, whichever way the two were rounded.
@@ -108,7 +112,7 @@ class BlackScholes(Model):
     def prices(self, state: State) -> Float[Array, "assets paths"]:
         return _column(self.spot) * jnp.exp(state)
 
-    def discount(self, time: Time) -> Float[Array, ""]:
+    def discount(self, time: Scalar) -> Scalar:
         return jnp.exp(-integral(self.rate, jnp.zeros_like(time), time))
 
     def breaks(self) -> Float[Array, " breaks"]:
@@ -125,7 +129,7 @@ class BlackScholes(Model):
         return eqx.tree_at(lambda model: model._root, self, root, is_leaf=lambda x: x is None)
 
     def step(
-        self, state: State, normals: Float[Array, "assets paths"], start: Time, end: Time
+        self, state: State, normals: Float[Array, "assets paths"], start: Scalar, end: Scalar
     ) -> State:
         spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
         state = state + self._drift(start, end) + spread * self.correlated(normals)
@@ -136,7 +140,7 @@ class BlackScholes(Model):
         root = self.prepared()._root
         return normals if root is None else correlate(root, normals)
 
-    def outlook(self, state: State, start: Time, end: Time) -> Outlook:
+    def outlook(self, state: State, start: Scalar, end: Scalar) -> Outlook:
         centre = state + (jnp.log(_column(self.spot)) + self._drift(start, end))
         return Outlook(centre, _column(safe_sqrt(integral(self.vol, start, end, power=2))))
 
@@ -160,12 +164,12 @@ class BlackScholes(Model):
     def on_edge(self) -> Array:
         return is_singular(self.correlation, self.assets)
 
-    def _drift(self, start: Time, end: Time) -> Float[Array, "#assets 1"]:
+    def _drift(self, start: Scalar, end: Scalar) -> Float[Array, "#assets 1"]:
         """The mean change in each log price, cash dividends aside."""
         carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
         return _column(carry - integral(self.vol, start, end, power=2) / 2)
 
-    def _after_dividends(self, state: State, start: Time, end: Time) -> State:
+    def _after_dividends(self, state: State, start: Scalar, end: Scalar) -> State:
         assert self.dividends is not None
         times = self.dividends.times * (1 - _SAME_DAY)
         due = (start < times) & (times <= end)

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import CORRELATION, Numbers, is_traced, real, safe_sqrt
+from jaxopt_amer.inputs import CORRELATION, Numbers, real
+from jaxopt_amer.numerics import safe_sqrt
+from jaxopt_amer.tracing import is_traced
 
 Matrix = Float[Array, "assets assets"]
 

@@ -8,11 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import Numbers, as_tree, count, real, safe_sqrt, warn_if_percentage
-from jaxopt_amer.models.base import SUSPECT_RATE, Model, State, Time
+from jaxopt_amer.inputs import Numbers, as_tree, count, real, warn_if_percentage
+from jaxopt_amer.models.base import SUSPECT_RATE, Model
+from jaxopt_amer.numerics import safe_sqrt
+from jaxopt_amer.shapes import (
+    PerPath,
+    Scalar,
+    State,
+    StepNormals,
+)
 
 Coefficient = Callable[[Array, Array], Any]
-Times = Float[Array, "*paths"]
 
 
 class Diffusion(Model):
@@ -27,7 +33,7 @@ class Diffusion(Model):
     spot: Float[Array, "*assets"]
     drift: Coefficient
     diffusion: Coefficient
-    rate: Float[Array, ""]
+    rate: Scalar
     steps: int = eqx.field(static=True)
 
     def __init__(
@@ -76,13 +82,13 @@ class Diffusion(Model):
     def start(self) -> Float[Array, " assets"]:
         return jnp.atleast_1d(self.spot)
 
-    def discount(self, time: Time) -> Float[Array, ""]:
+    def discount(self, time: Scalar) -> Scalar:
         return jnp.exp(-self.rate * time)
 
-    def coefficients(self, state: State, time: Times) -> tuple[State, Array]:
+    def coefficients(self, state: State, time: PerPath) -> tuple[State, Array]:
         """The drift and the diffusion of each path, at one time or at a time for each."""
 
-        def one_path(prices: Array, time: Time) -> tuple[Array, Array]:
+        def one_path(prices: Array, time: Scalar) -> tuple[Array, Array]:
             drift = jnp.asarray(self.drift(prices, time), prices.dtype)
             noise = jnp.asarray(self.diffusion(prices, time), prices.dtype)
             noise = noise if noise.ndim == 2 else jnp.broadcast_to(noise, prices.shape)
@@ -90,9 +96,7 @@ class Diffusion(Model):
 
         return jax.vmap(one_path, (1, 0 if jnp.ndim(time) else None), -1)(state, time)
 
-    def step(
-        self, state: State, normals: Float[Array, "factors paths"], start: Time, end: Time
-    ) -> State:
+    def step(self, state: State, normals: StepNormals, start: Scalar, end: Scalar) -> State:
         drift, noise = self.coefficients(state, start)
         return state + drift * (end - start) + safe_sqrt(end - start) * shocks(noise, normals)
 
@@ -102,6 +106,6 @@ class Diffusion(Model):
         ).shape
 
 
-def shocks(noise: Array, normals: Float[Array, "factors paths"]) -> State:
+def shocks(noise: Array, normals: StepNormals) -> State:
     """Each path's diffusion, a diagonal or a matrix, applied to its normals."""
     return noise * normals if noise.ndim == 2 else (noise * normals).sum(axis=1)

@@ -14,12 +14,15 @@ from jaxopt_amer.inputs import (
     Numbers,
     count,
     real,
-    safe_sqrt,
     warn_if_percentage,
 )
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts, State, Time
-
-PerPath = Float[Array, " paths"]
+from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts
+from jaxopt_amer.numerics import safe_sqrt
+from jaxopt_amer.shapes import (
+    PerPath,
+    Scalar,
+    State,
+)
 
 # Both of the scheme's laws exist for variance / mean² between 1 and 2. Blending them over part of
 # that range, in place of a switch, keeps each path continuous in the parameters.
@@ -34,14 +37,14 @@ class Heston(Model):
     divided into at least `steps` steps.
     """
 
-    spot: Float[Array, ""]
-    rate: Float[Array, ""]
-    variance: Float[Array, ""]
-    reversion: Float[Array, ""]
-    long_variance: Float[Array, ""]
-    vol_of_vol: Float[Array, ""]
-    correlation: Float[Array, ""]
-    dividend_yield: Float[Array, ""]
+    spot: Scalar
+    rate: Scalar
+    variance: Scalar
+    reversion: Scalar
+    long_variance: Scalar
+    vol_of_vol: Scalar
+    correlation: Scalar
+    dividend_yield: Scalar
     steps: int = eqx.field(static=True)
 
     def __init__(
@@ -92,7 +95,7 @@ class Heston(Model):
     def hidden(self, state: State) -> list[PerPath]:
         return [safe_sqrt(state[1])]
 
-    def discount(self, time: Time) -> Float[Array, ""]:
+    def discount(self, time: Scalar) -> Scalar:
         return jnp.exp(-self.rate * time)
 
     def shifts(self) -> Shifts:
@@ -111,7 +114,9 @@ class Heston(Model):
     def on_edge(self) -> Array:
         return jnp.abs(self.correlation) >= 1
 
-    def step(self, state: State, normals: Float[Array, "2 paths"], start: Time, end: Time) -> State:
+    def step(
+        self, state: State, normals: Float[Array, "2 paths"], start: Scalar, end: Scalar
+    ) -> State:
         log_price, variance = state
         length, target = end - start, self.long_variance
         # horizon = ∫ exp(-reversion·t) dt over the step, which has a limit at zero reversion.

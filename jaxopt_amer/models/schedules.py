@@ -4,10 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import NON_NEGATIVE, POSITIVE, Numbers, increasing, real
 
 
-class PiecewiseConstant(eqx.Module):
+class PiecewiseConstant(Readable):
     """A rate, yield or vol that changes at the given `times`.
 
     `values[0]` holds until `times[0]`, and `values[-1]` from `times[-1]` on, so there is one more
@@ -27,7 +28,7 @@ class PiecewiseConstant(eqx.Module):
             )
 
 
-class CashDividends(eqx.Module):
+class CashDividends(Readable):
     """The price drops by `amounts[i]` at `times[i]`, but not below zero.
 
     For several assets, an amount may be a row with one entry for each.
@@ -69,7 +70,7 @@ def raised(parameter: Parameter, amount: Array) -> Parameter:
     if not isinstance(parameter, PiecewiseConstant):
         return parameter + amount
     values = parameter.values
-    values = values[:, None] if values.ndim <= amount.ndim else values
+    values = values[:, None] if values.ndim == amount.ndim == 1 else values
     return eqx.tree_at(lambda schedule: schedule.values, parameter, values + amount)
 
 

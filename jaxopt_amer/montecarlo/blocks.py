@@ -12,8 +12,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
-from jaxopt_amer.montecarlo.estimate import Moments
 from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.moments import Moments
 
 MOST_PATHS = 2_000_000_000
 _NUMBERS_IN_CACHE = 2**20

@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxopt_amer.inputs import count, is_traced
+from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.blocks import average, block_size
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
-from jaxopt_amer.montecarlo.estimate import Estimate, Moments
+from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
+from jaxopt_amer.montecarlo.jumps import guard_slopes
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import Paths, numbers_per_path, simulate
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.shapes import PerDate
+from jaxopt_amer.tracing import is_traced
 
 # A martingale does much more work per path, and short blocks keep a run responsive.
 MARTINGALE_BLOCK = 1024
@@ -24,8 +28,6 @@ MARTINGALE_BLOCK = 1024
 _CERTAIN = 6.0
 # With fewer paying paths than this, a sample's variance means little.
 FEWEST_PAYING = 30
-
-Dated = Float[Array, "dates paths"]
 
 
 class Bounds(NamedTuple):
@@ -60,15 +62,18 @@ def value_bounds(
         progress=progress,
         stage=stage,
     )
-    bounds = _summary(moments, problem.caveats)
+    bounds, caveats = _summary(moments), problem.caveats
     require_finite((bounds.lower, bounds.upper))
-    if is_traced(bounds) or (paying := bounds.paying_paths(paths)) >= FEWEST_PAYING:
-        return bounds
-    rare = (
-        f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
-        "trusted. The option is worth next to nothing, or its value lies in rarer events."
+    if not is_traced(bounds) and (paying := bounds.paying_paths(paths)) < FEWEST_PAYING:
+        caveats += (
+            f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
+            "trusted. The option is worth next to nothing, or its value lies in rarer events.",
+        )
+    lower, upper = (
+        guard_slopes(Estimate(bound.value, bound.stderr, caveats), problem, key)
+        for bound in bounds[:2]
     )
-    return _summary(moments, (*problem.caveats, rare))
+    return bounds._replace(lower=lower, upper=upper)
 
 
 def require_finite(estimates: tuple[Estimate, ...]) -> None:
@@ -96,7 +101,7 @@ def stops(problem: Problem, policy: Policy | None, paths: Paths) -> Bool[Array, 
     return jax.lax.scan(decide, alive, jnp.arange(problem.steps + 1))[1]
 
 
-def paying_dates(payoffs: Dated) -> Bool[Array, "dates paths"]:
+def paying_dates(payoffs: PerDate) -> Bool[Array, "dates paths"]:
     """The dates in the upper bound's maximum: maturity, and those after today that pay."""
     # Some best rule never stops for nothing, so the maximum may skip dates that pay nothing.
     # Today is compared after averaging, which keeps the martingale's noise out of that choice.
@@ -119,7 +124,7 @@ def _samples(
     }
 
 
-def _running_total(problem: Problem, martingale: Martingale | None, paths: Paths) -> Dated:
+def _running_total(problem: Problem, martingale: Martingale | None, paths: Paths) -> PerDate:
     if martingale is None:
         return jnp.zeros_like(paths.payoffs)
     increments = martingale.increments(problem, paths).astype(paths.payoffs.dtype)
@@ -134,7 +139,7 @@ def _running_total(problem: Problem, martingale: Martingale | None, paths: Paths
 
 
 @eqx.filter_jit
-def _summary(moments: Moments, caveats: tuple[str, ...]) -> Bounds:
+def _summary(moments: Moments) -> Bounds:
     estimate = moments.estimate()
     (lower, held, today), (lower_error, held_error, _) = (
         estimate.value["values"],
@@ -143,8 +148,8 @@ def _summary(moments: Moments, caveats: tuple[str, ...]) -> Bounds:
     # The error fades so that value + z·stderr covers max(today, held + z·error) for z ≤ 6.
     upper_error = jnp.clip(held_error - (today - held) / _CERTAIN, 0, held_error)
     return Bounds(
-        Estimate(lower, lower_error, caveats),
-        Estimate(jnp.maximum(today, held), upper_error, caveats),
+        Estimate(lower, lower_error),
+        Estimate(jnp.maximum(today, held), upper_error),
         estimate.value["exercised"],
     )
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
 from jaxopt_amer.montecarlo.philox import philox
+from jaxopt_amer.numerics import computed_once
 
 CHUNK = 256
 _USES = 8
@@ -61,30 +62,19 @@ class Draws(eqx.Module):
         stream = jnp.asarray(step).astype(jnp.uint32) * _USES + use
         counters = jnp.arange(rows * CHUNK, dtype=jnp.uint32).reshape(rows, 1, CHUNK)
         numbers = philox((self.root[0] ^ chunks)[:, None], self.root[1] ^ stream, counters)
-        return stored(numbers).reshape(-1, self.paths)
+        return computed_once(numbers).reshape(-1, self.paths)
 
     def uniform(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
         """Uniform on the open interval (0, 1)."""
-        return (_centred(self.bits(rows, step, use)) + 1) / 2
+        return uniform_from_bits(self.bits(rows, step, use))
 
     def normal(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
         """Standard normal. Always float32, so that both precisions follow the same paths."""
         return normal_from_bits(self.bits(rows, step, use))
 
 
-@jax.custom_batching.custom_vmap
-def stored(tree: Any) -> Any:
-    """`tree`, computed once and kept.
-
-    On CPU, XLA repeats a costly expression in each kernel that reads it, and stops vectorising
-    where it fuses a reshape. It fuses through `optimization_barrier`, but not through a branch.
-    """
-    first = jax.tree.leaves(tree)[-1].ravel()[0]
-    return jax.lax.cond(first > 0, lambda: tree, lambda: jax.tree.map(jnp.copy, tree))
-
-
-# Left to `vmap`, the branch would become a select.
-stored.def_vmap(lambda size, batched, tree: (stored(tree), batched[0]))
+def uniform_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
+    return (_centred(bits) + 1) / 2
 
 
 def normal_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:

@@ -8,14 +8,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import is_traced
-from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.grid import takes_dates
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.shapes import (
+    PerStep,
+    State,
+)
+from jaxopt_amer.tracing import is_traced
 
 
-class Policy(eqx.Module):
+class Policy(Readable):
     """An exercise rule. Any rule gives a valid lower bound; a good one gives a tight one."""
 
     @abc.abstractmethod
@@ -26,18 +31,18 @@ class Policy(eqx.Module):
         """
 
 
-class Martingale(eqx.Module):
+class Martingale(Readable):
     """A hedge. Any martingale gives a valid upper bound; a good one gives a tight one."""
 
     @abc.abstractmethod
-    def increments(self, problem: Problem, paths: Paths) -> Float[Array, "steps paths"]:
+    def increments(self, problem: Problem, paths: Paths) -> PerStep:
         """The change over each step, in today's money.
 
         Row k must have mean zero given the path up to date k, and use nothing after date k + 1.
         """
 
 
-class Domain(eqx.Module):
+class Domain(Readable):
     """The problem that something was fitted on.
 
     A policy or martingale with a `domain` field is refused on other dates or assets, and lends its

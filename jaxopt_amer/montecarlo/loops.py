@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxopt_amer.inputs import is_traced
+from jaxopt_amer.tracing import is_traced
 
 Carry = TypeVar("Carry")
 Progress = Callable[[str, int, int], None]

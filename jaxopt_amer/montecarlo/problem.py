@@ -9,17 +9,22 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.statistics import Memory, Outlook, Prices, Underlying
-from jaxopt_amer.inputs import count, has_nan, is_traced
-from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.contracts.statistics import Memory, Outlook, Underlying
+from jaxopt_amer.inputs import count
+from jaxopt_amer.models.base import Model, check_types
 from jaxopt_amer.montecarlo.grid import checked_dates, model_steps, option_dates
+from jaxopt_amer.shapes import (
+    PerPath,
+    Prices,
+    State,
+    StepNormals,
+)
+from jaxopt_amer.tracing import has_nan
 
 # A fit that needs each price gets them up to this many assets; its cost grows as their square.
 _MOST_RAW_PRICES = 12
 # Up to this many exchangeable assets, a statistic's own features say all there is to say.
 _FEW_ASSETS = 5
-
-PerPath = Float[Array, " paths"]
 
 
 class Problem(eqx.Module):
@@ -45,7 +50,8 @@ class Problem(eqx.Module):
         option: Option, model: Model, *, dates: int | None = None, substeps: int = 1
     ) -> "Problem":
         """`dates` is the grid of an American option; `substeps` divides each step evenly."""
-        _check_pair(option, model)
+        check_types(option, model)
+        option.payoff.on.check_assets(model.assets)
         substeps = count("substeps", substeps, most=MOST_DATES)
         return _build(option, model, checked_dates(option, dates), substeps)
 
@@ -104,7 +110,7 @@ class Problem(eqx.Module):
             state = jnp.vstack([state, self._on.start(self.prices(state))], dtype=state.dtype)
         return jnp.broadcast_to(state, (len(state), paths))
 
-    def advance(self, date: Any, state: State, normals: Float[Array, "factors paths"]) -> State:
+    def advance(self, date: Any, state: State, normals: StepNormals) -> State:
         """The state at the date after `date`."""
         knots, dtype = self.knots[date], state.dtype
 
@@ -125,7 +131,7 @@ class Problem(eqx.Module):
         memory = self._on.update(memory, self.model.prices(market), knots[-1])
         return jnp.vstack([market, memory], dtype=dtype)
 
-    def prices(self, state: State) -> Float[Array, "assets paths"]:
+    def prices(self, state: State) -> Prices:
         return self.model.prices(state[: self.model_size])
 
     def level(self, state: State) -> PerPath:
@@ -174,26 +180,6 @@ class Problem(eqx.Module):
         ends = (self.times[jnp.minimum(date + 1, self.steps)], self.times[-1])
         outlooks = [self.model.outlook(market, self.times[date], end) for end in ends]
         return [outlook for outlook in outlooks if outlook is not None]
-
-
-def single_precision(tree: Any) -> Any:
-    """`tree` with its float arrays in float32, for inner loops."""
-    return jax.tree.map(
-        lambda leaf: leaf.astype(jnp.float32) if eqx.is_inexact_array(leaf) else leaf, tree
-    )
-
-
-def frozen(tree: Any) -> Any:
-    """`tree`, cut off from gradients. A fit is held fixed when its bound is differentiated."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
-
-
-def _check_pair(option: Option, model: Model) -> None:
-    if not isinstance(option, Option):
-        raise ValueError(f"option must be an Option(payoff, exercise), but got {option!r}.")
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a Model such as BlackScholes(...), but got {model!r}.")
-    option.payoff.on.check_assets(model.assets)
 
 
 @eqx.filter_jit

@@ -4,21 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.inputs import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    float_type,
-    is_traced,
-    warn_if_percentage,
-)
-from jaxopt_amer.models.black_scholes import SUSPECT_RATE, SUSPECT_VOL
+from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE, warn_if_percentage
+from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL
+from jaxopt_amer.numerics import float_type
+from jaxopt_amer.tracing import is_traced
 
 _RULES = {"spot": POSITIVE, "strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "vol": NON_NEGATIVE}
 _SUSPECT = {"rate": SUSPECT_RATE, "dividend_yield": SUSPECT_RATE, "vol": SUSPECT_VOL}
 
 
-class Problems:
+class Faults:
     """The first thing found wrong with each row."""
 
     def __init__(self, size: int) -> None:
@@ -44,7 +39,7 @@ class Problems:
 
 def read_columns(
     kind: Any, exercise: Any, numbers: dict[str, Any]
-) -> tuple[dict[str, np.ndarray], Problems]:
+) -> tuple[dict[str, np.ndarray], Faults]:
     """Equal-length vectors: the numbers that were given, "sign" and "european"."""
     numbers = {name: value for name, value in numbers.items() if value is not None}
     if is_traced([value for value in numbers.values() if not isinstance(value, list)]):
@@ -55,20 +50,20 @@ def read_columns(
     given = {"type": np.asarray(kind), "exercise": np.asarray(exercise)}
     given |= {name: _floats(name, value) for name, value in numbers.items()}
     size = _common_length(given)
-    problems = Problems(size)
-    is_call = _is_second("type", given["type"], ("put", "call"), problems)
+    faults = Faults(size)
+    is_call = _is_second("type", given["type"], ("put", "call"), faults)
     columns = {
         "sign": np.where(is_call, 1, -1).astype(float_type()),
-        "european": _is_second("exercise", given["exercise"], ("american", "european"), problems),
+        "european": _is_second("exercise", given["exercise"], ("american", "european"), faults),
     }
     for name in numbers:
         column = columns[name] = np.broadcast_to(given[name], size)
         rule = _RULES.get(name, FINITE)
-        problems.add(np.flatnonzero(~rule.holds(column)), f"{name} must be {rule.wording}", column)
+        faults.add(np.flatnonzero(~rule.holds(column)), f"{name} must be {rule.wording}", column)
     for name, limit in _SUSPECT.items():
-        if name in columns and not problems.bad.all():
-            warn_if_percentage(name, columns[name][~problems.bad], limit)
-    return columns, problems
+        if name in columns and not faults.bad.all():
+            warn_if_percentage(name, columns[name][~faults.bad], limit)
+    return columns, faults
 
 
 def _floats(name: str, value: Any) -> np.ndarray:
@@ -93,9 +88,7 @@ def _common_length(columns: dict[str, np.ndarray]) -> int:
     return sized[0][1] if sized else 1
 
 
-def _is_second(
-    name: str, column: np.ndarray, words: tuple[str, str], problems: Problems
-) -> np.ndarray:
+def _is_second(name: str, column: np.ndarray, words: tuple[str, str], faults: Faults) -> np.ndarray:
     """Where a column holds the second of two words. Case and surrounding spaces do not count."""
     text = np.atleast_1d(column).astype(str, copy=False)
     first, second = (text == word for word in words)
@@ -103,6 +96,6 @@ def _is_second(
     untidy = ~(first | second)
     tidied = np.strings.lower(np.strings.strip(text[untidy]))
     first[untidy], second[untidy] = (tidied == word for word in words)
-    first, second, text = (np.broadcast_to(x, problems.bad.shape) for x in (first, second, text))
-    problems.add(np.flatnonzero(~(first | second)), f"{name} must be {' or '.join(words)}", text)
+    first, second, text = (np.broadcast_to(x, faults.bad.shape) for x in (first, second, text))
+    faults.add(np.flatnonzero(~(first | second)), f"{name} must be {' or '.join(words)}", text)
     return second

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.contracts.payoffs import is_put_or_call
 from jaxopt_amer.contracts.statistics import OnlyAsset
-from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.base import Model, check_types
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.schedules import (
     CashDividends,
@@ -75,6 +75,11 @@ class Contract(eqx.Module):
         variance = integral(self.vol, *life, power=2)
         return integral(self.rate, *life), integral(self.dividend_yield, *life), variance
 
+    def legs(self) -> tuple[Array, Array]:
+        """Today's values of the share and of the strike, both delivered at maturity."""
+        interest, dividends, _ = self.totals()
+        return self.spot * jnp.exp(-dividends), self.strike * jnp.exp(-interest)
+
     def payoff(self, spot: Array) -> Array:
         return jnp.maximum(self.sign * (spot - self.strike), 0)
 
@@ -130,10 +135,7 @@ def has_two_boundaries(sign: Any, rate: Any, dividend_yield: Any) -> Any:
 
 def contract_of(option: Option, model: Model) -> Contract:
     """The record for a put or a call on one Black-Scholes asset. Anything else is refused."""
-    if not isinstance(option, Option):
-        raise ValueError(f"option must be an Option(payoff, exercise), but got {option!r}.")
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a model such as BlackScholes(...), but got {model!r}.")
+    check_types(option, model)
     # A subclass may change the dynamics, which the engines would then ignore.
     if type(model) is not BlackScholes:
         name = type(model).__name__
@@ -144,7 +146,7 @@ def contract_of(option: Option, model: Model) -> Contract:
             "For many separate options, use price_book or jax.vmap."
         )
     payoff, exercise = option.payoff, option.exercise
-    if not isinstance(payoff, Vanilla) or type(payoff.on) is not OnlyAsset:
+    if not is_put_or_call(payoff) or type(payoff.on) is not OnlyAsset:
         raise ValueError(f"The engines take a Put or a Call with no `on`. {_USE_BRACKET}")
     return Contract(
         # A NumPy sign stays concrete under `jit`, which helps to choose the engine.

@@ -3,15 +3,15 @@
 import abc
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import is_traced
-from jaxopt_amer.models.schedules import Parameter, PiecewiseConstant
+from jaxopt_amer.formatting import Readable, Report, is_one_number, spelled_out
+from jaxopt_amer.models.schedules import raised
 from jaxopt_amer.one_asset.contract import Contract
+from jaxopt_amer.tracing import known
 
 
 class Greeks(NamedTuple):
@@ -29,6 +29,15 @@ class Greeks(NamedTuple):
     rho: Array
     dividend_rho: Array
 
+    def __repr__(self) -> str:
+        return self._report().text() if is_one_number(self.price) else spelled_out(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._report().html() if is_one_number(self.price) else None
+
+    def _report(self) -> Report:
+        return Report([(name, f"{float(x): z.6g}") for name, x in self._asdict().items()])
+
 
 class ExerciseRegion(NamedTuple):
     """Exercise where lower ≤ spot ≤ upper. Both are NaN at a time when it never pays.
@@ -39,8 +48,11 @@ class ExerciseRegion(NamedTuple):
     lower: Array
     upper: Array
 
+    def __repr__(self) -> str:
+        return spelled_out(self)
 
-class Engine(eqx.Module):
+
+class Engine(Readable):
     """A deterministic way to price a put or a call on one asset."""
 
     elementwise: ClassVar[bool] = False
@@ -72,10 +84,10 @@ class Engine(eqx.Module):
         def value(spot: Array, vol: Array, age: Array, rate: Array, dividend: Array) -> Array:
             moved = contract.replace(
                 spot=spot,
-                vol=_shifted(contract.vol, vol),
+                vol=raised(contract.vol, vol),
                 maturity=contract.maturity - age,
-                rate=_shifted(contract.rate, rate),
-                dividend_yield=_shifted(contract.dividend_yield, dividend),
+                rate=raised(contract.rate, rate),
+                dividend_yield=raised(contract.dividend_yield, dividend),
             )
             return self.value(moved)
 
@@ -122,13 +134,6 @@ def one_sided(contract: Contract, level: Array) -> ExerciseRegion:
     return ExerciseRegion(*(jnp.where(jnp.isnan(level), jnp.nan, x) for x in (lower, upper)))
 
 
-def known(value: Array) -> np.ndarray | None:
-    """The value on the host, or None if it is traced. Under `grad` alone it is still known."""
-    if is_traced(value):
-        value = jax.lax.stop_gradient(value)
-    return None if is_traced(value) else np.asarray(value)
-
-
 def require_result(engine: Engine | None, contract: Contract, value: Array) -> None:
     """Raises if a contract that is known to be valid has come out as NaN."""
     result = known(value)
@@ -137,9 +142,3 @@ def require_result(engine: Engine | None, contract: Contract, value: Array) -> N
     if not np.isnan(known(contract.guard(jnp.ones(())))):  # pyright: ignore[reportArgumentType, reportCallIssue]
         name = "The default engine" if engine is None else type(engine).__name__
         raise ValueError(f"{name} cannot price this contract. {(engine or Engine).failure}")
-
-
-def _shifted(parameter: Parameter, shift: Array) -> Parameter:
-    if isinstance(parameter, PiecewiseConstant):
-        return eqx.tree_at(lambda schedule: schedule.values, parameter, parameter.values + shift)
-    return parameter + shift

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxopt_amer.inputs import safe_sqrt
-
 Real = Array | float
 
 
@@ -33,19 +31,3 @@ def black(sign: Real, asset: Real, cash: Real, deviation: Real) -> Array:
     cash_leg = cash * normal_cdf(sign * (middle - width / 2))
     forward = jnp.maximum(sign * (asset - cash), 0)
     return jnp.where(certain, forward, sign * (asset_leg - cash_leg))
-
-
-def black_scholes(
-    sign: Real,
-    *,
-    spot: Real,
-    strike: Real,
-    maturity: Real,
-    rate: Real,
-    dividend_yield: Real,
-    vol: Real,
-) -> Array:
-    """A European call (`sign` 1) or put (-1) with constant parameters. Arguments broadcast."""
-    asset = spot * jnp.exp(-dividend_yield * maturity)
-    cash = strike * jnp.exp(-rate * maturity)
-    return black(sign, asset, cash, vol * safe_sqrt(jnp.asarray(maturity)))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.formatting import is_one_number, spelled_out
 from jaxopt_amer.inputs import Numbers, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.one_asset.contract import Contract, contract_of
@@ -49,6 +50,11 @@ class ImpliedVol(NamedTuple):
     vol: Array
     status: Array
     """An integer array that compares equal to a `VolStatus`."""
+
+    def __repr__(self) -> str:
+        if not is_one_number(self.status):
+            return spelled_out(self)
+        return f"ImpliedVol(vol={float(self.vol):.6g}, status={VolStatus(int(self.status)).name})"
 
 
 class Search(NamedTuple):
@@ -157,8 +163,7 @@ def _implicit_derivative(engine: Engine, primals: Any, tangents: Any) -> tuple[A
 
 def _price_range(contract: Contract) -> tuple[Array, Array]:
     """The price at zero vol, and a bound that no vol reaches."""
-    interest, dividends, _ = contract.totals()
-    asset, cash = contract.spot * jnp.exp(-dividends), contract.strike * jnp.exp(-interest)
+    asset, cash = contract.legs()
     is_put = contract.sign < 0
     if contract.features():
         levels = timeline(contract, FiniteDifference().steps)
@@ -177,8 +182,7 @@ def _price_range(contract: Contract) -> tuple[Array, Array]:
 
 def _european_deviation(contract: Contract, quote: Array, floor: Array) -> Array:
     """Roughly the vol √maturity at which a European option is worth the quote."""
-    interest, dividends, _ = contract.totals()
-    asset, cash = contract.spot * jnp.exp(-dividends), contract.strike * jnp.exp(-interest)
+    asset, cash = contract.legs()
     if contract.dividends is not None:
         paid = contract.dividends.amounts @ (contract.dividends.times <= contract.maturity)
         asset = jnp.maximum(asset - paid, 0.02 * asset)

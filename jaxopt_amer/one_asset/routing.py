@@ -13,11 +13,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxopt_amer.one_asset.closed_form import BlackScholesFormula
 from jaxopt_amer.one_asset.contract import Contract
-from jaxopt_amer.one_asset.engine import Engine, known
+from jaxopt_amer.one_asset.engine import Engine
+from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
+from jaxopt_amer.tracing import known
 
 Result = TypeVar("Result")
 Task = Callable[..., Result]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxopt_amer.inputs import count
+from jaxopt_amer.inputs import count, switch
 from jaxopt_amer.one_asset.contract import BERMUDAN_DATES, LATER_START, Contract
 from jaxopt_amer.one_asset.engine import Lattice, value_today
 from jaxopt_amer.one_asset.formula import black
@@ -38,9 +38,9 @@ class BinomialTree(Lattice):
     def __init__(
         self, *, steps: int = 1000, smooth: bool = False, extrapolate: bool = False
     ) -> None:
+        self.extrapolate = switch("extrapolate", extrapolate)
+        self.smooth = switch("smooth", smooth) or self.extrapolate
         self.steps = count("steps", steps, least=2 if extrapolate else 1, most=100_000)
-        self.smooth = bool(smooth or extrapolate)
-        self.extrapolate = bool(extrapolate)
 
     def unsupported(self, contract: Contract) -> list[str]:
         return [name for name in contract.features() if name not in (BERMUDAN_DATES, LATER_START)]

@@ -9,14 +9,14 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxopt_amer.inputs import NON_NEGATIVE, POSITIVE, Rule, is_traced, real
-from jaxopt_amer.optim.frame import Frame, flat_bound, stacked_rows
+from jaxopt_amer.inputs import NON_NEGATIVE, POSITIVE, Rule, real
+from jaxopt_amer.optim.box import checked_box, projected
+from jaxopt_amer.optim.frame import Frame, stacked_rows
 from jaxopt_amer.optim.regression import Matrix, Regression, Vector
 
 _DECAY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 # No curvature counts as less than this share of the largest.
 _LEAST_CURVATURE = 1e-6
-_ACTIVE_SET_PASSES = 5
 
 
 class AffineInvariantState(NamedTuple):
@@ -66,7 +66,7 @@ def affine_invariant(
     """
     rows = stacked_rows(start_points)
     frame, starts = Frame.of(rows), len(rows)
-    box = _checked_box(lower, upper, start_points, rows)
+    box = checked_box(lower, upper, start_points, rows)
     radius, power = real("max_step", max_step, POSITIVE), real("decay", decay, _DECAY)
     emphasis = real("recency", recency, NON_NEGATIVE)
 
@@ -89,7 +89,7 @@ def affine_invariant(
         if box is None:
             return target
         if safeguard:
-            target = _projected(target, frame.axes @ gain @ frame.axes.T, *box)
+            target = projected(target, frame.axes @ gain @ frame.axes.T, *box)
         return jnp.clip(target, *box)
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, AffineInvariantState]:
@@ -165,46 +165,9 @@ def _safe_gain(fit: Regression, count: Array, least: Array) -> Matrix:
     return (directions / jnp.where(curvatures > 0, curvatures, jnp.inf)) @ directions.T
 
 
-def _projected(target: Vector, gain: Matrix, lower: Vector, upper: Vector) -> Vector:
-    """The point of the box nearest to `target` in the Hessian's metric, by active sets.
-
-    Clipping a Newton step instead would settle on the wrong point of a face.
-    """
-    reach = jnp.where(jnp.diag(gain) > 0, jnp.diag(gain), 1)
-
-    def refine(_: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        point, force = carry
-        released = point + reach * force
-        held = (released < lower) | (released > upper)
-        system = jnp.where(held & held[:, None], gain, 0).at[np.diag_indices(len(gain))].set(reach)
-        excess = jnp.where(held, target - jnp.clip(released, lower, upper), 0)
-        force = jnp.linalg.solve(system, excess)
-        return target - gain @ force, force
-
-    point = jax.lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (target, jnp.zeros_like(target)))[0]
-    return jnp.where(jnp.isfinite(point).all(), point, target)
-
-
 def _shaped_like(params: Any, vector: Vector) -> Any:
     flat, unravel = ravel_pytree(params)
     return unravel(vector.astype(flat.dtype))
-
-
-def _checked_box(
-    lower: PyTree, upper: PyTree, start_points: PyTree, rows: Array
-) -> tuple[Vector, Vector] | None:
-    if lower is None and upper is None:
-        return None
-    low = flat_bound("lower", lower, start_points, -np.inf).astype(rows.dtype)
-    high = flat_bound("upper", upper, start_points, np.inf).astype(rows.dtype)
-    if not is_traced((low, high, rows)):
-        inside = (np.asarray(low) <= rows) & (rows <= np.asarray(high))
-        if not inside.all():
-            raise ValueError(
-                f"start_points must lie between lower = {low} and upper = {high}, but one is "
-                f"{rows[~inside.all(axis=1)][0]}. Move it, or widen the box."
-            )
-    return low, high
 
 
 def _check_params(params: Any, start_points: PyTree) -> None:

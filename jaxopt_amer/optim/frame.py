@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxopt_amer.inputs import is_traced, real
+from jaxopt_amer.inputs import real
 from jaxopt_amer.optim.regression import Matrix, Vector
+from jaxopt_amer.tracing import is_traced
 
 
 class Frame(NamedTuple):
@@ -66,19 +66,3 @@ def stacked_rows(start_points: PyTree) -> Float[Array, "n p"]:
     checked = real("start_points", rows, ranks=(2,))
     # Concrete points stay on the host, so that they can be checked even inside `jit`.
     return checked if numpy is jnp else rows.astype(checked.dtype)  # pyright: ignore[reportReturnType]
-
-
-def flat_bound(name: str, bound: PyTree, start_points: PyTree, default: float) -> Vector:
-    """`bound`, which is None, one number or a tree like the parameters, as a vector."""
-    bound = default if bound is None else bound
-    try:
-        if jax.tree.structure(bound) == jax.tree.structure(0.0):
-            bound = jax.tree.map(lambda _: bound, start_points)
-        spread = jax.tree.map(
-            lambda points, side: jnp.broadcast_to(side, np.shape(points)[1:]), start_points, bound
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be one number or be shaped like the parameters, but got {bound!r}."
-        ) from None
-    return ravel_pytree(spread)[0]

@@ -6,23 +6,27 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import Numbers, as_tree, choice, count, real
-from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate, Moments
+from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
 from jaxopt_amer.montecarlo.interfaces import Domain, Policy
 from jaxopt_amer.montecarlo.loops import Progress, repeat
 from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
-from jaxopt_amer.montecarlo.problem import Problem, frozen, single_precision
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.numerics import single_precision
 from jaxopt_amer.primal.polynomial import Polynomial, Variables, term_count
+from jaxopt_amer.shapes import PerDate, State
+from jaxopt_amer.tracing import frozen
 
 Basis = Callable[[Array], Array]
-Dated = Float[Array, "dates paths"]
 
 
 class RegressionPolicy(Policy):
@@ -31,8 +35,8 @@ class RegressionPolicy(Policy):
     `in_sample` is the rule's value on its own training paths. That is no bound.
     """
 
-    polynomials: Polynomial
-    informed: Bool[Array, " steps"]
+    polynomials: Polynomial = eqx.field(repr=False)
+    informed: Bool[Array, " steps"] = eqx.field(repr=False)
     basis: Basis | None
     in_sample: Estimate
     domain: Domain | None
@@ -62,7 +66,7 @@ class RegressionPolicy(Policy):
         return _worth_stopping(payoff, continuation, self.informed[date])
 
 
-class LongstaffSchwartz(eqx.Module):
+class LongstaffSchwartz(Readable):
     """Regresses, backward in time, what continuing earns on functions of the state.
 
     Args:
@@ -130,7 +134,7 @@ class LongstaffSchwartz(eqx.Module):
         )
 
     def _regress(
-        self, variables: Array, payoffs: Dated, domain: Domain | None, progress: Progress | None
+        self, variables: Array, payoffs: PerDate, domain: Domain | None, progress: Progress | None
     ) -> RegressionPolicy:
         fixed, steps = (self, variables, payoffs), len(payoffs) - 1
         start = _at_maturity(*fixed)
@@ -145,7 +149,7 @@ _Backward = tuple[Polynomial, Array, Array, Array]
 
 
 @eqx.filter_jit
-def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: Dated) -> _Backward:
+def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: PerDate) -> _Backward:
     steps, size = len(payoffs) - 1, variables.shape[1]
     coefficients = jnp.zeros((steps, term_count(size, method.degree)), payoffs.dtype)
     scaling = jnp.zeros((steps, size), payoffs.dtype)
@@ -154,7 +158,7 @@ def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: Dated) ->
 
 
 def _regress_date(
-    fixed: tuple[LongstaffSchwartz, Array, Dated], carry: _Backward, done: Array
+    fixed: tuple[LongstaffSchwartz, Array, PerDate], carry: _Backward, done: Array
 ) -> _Backward:
     method, variables, payoffs = fixed
     polynomials, informed, targets, earned = carry
@@ -185,7 +189,7 @@ def _in_sample(earned: Array) -> Estimate:
 
 
 @eqx.filter_jit
-def _follow(policy: RegressionPolicy, variables: Array, payoffs: Dated) -> Estimate:
+def _follow(policy: RegressionPolicy, variables: Array, payoffs: PerDate) -> Estimate:
     def earlier(earned: Array, date: Array) -> tuple[Array, None]:
         stop = policy._stops(date, variables[date], payoffs[date])
         return jnp.where(stop, payoffs[date], earned), None
@@ -208,7 +212,7 @@ def _apply(basis: Basis, observed: Variables) -> Variables:
 
 
 @eqx.filter_jit
-def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tuple[Array, Dated]:
+def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tuple[Array, PerDate]:
     # Float32 halves the work, and is ample for standardised features. A user's may need more.
     problem = single_precision(problem) if basis is None else problem
     paths = simulate(problem, draws)
@@ -219,7 +223,7 @@ def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tupl
 @eqx.filter_jit
 def _training_set(
     basis: Basis | None, problem: Problem, draws: Draws, paths: int
-) -> tuple[Array, Dated]:
+) -> tuple[Array, PerDate]:
     blocks = jnp.arange(-(-paths // draws.paths))
     stacked = jax.lax.map(lambda index: _training_block(basis, problem, draws.block(index)), blocks)
     return jax.tree.map(
@@ -227,7 +231,7 @@ def _training_set(
     )
 
 
-def _from_user(basis: Basis | None, states: Numbers, payoffs: Numbers) -> tuple[Array, Dated]:
+def _from_user(basis: Basis | None, states: Numbers, payoffs: Numbers) -> tuple[Array, PerDate]:
     observed, amounts = real("states", states, ranks=(2, 3)), real("payoffs", payoffs, ranks=(2,))
     if observed.shape[:2] != amounts.shape or min(amounts.shape) < 2:
         raise ValueError(

@@ -8,32 +8,36 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import Call, Put
-from jaxopt_amer.inputs import is_traced
-from jaxopt_amer.models.base import Model, Shifts, State
+from jaxopt_amer.formatting import Readable, Report, is_one_number, spelled_out, with_error
+from jaxopt_amer.models.base import Model, Shifts
 from jaxopt_amer.montecarlo.blocks import average, checked_paths
 from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, stops
-from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.estimate import Estimate, Moments, notes, with_error
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Policy, problem_for, require_fitted
+from jaxopt_amer.montecarlo.jumps import check_continuous
 from jaxopt_amer.montecarlo.loops import Progress
-from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.moments import Moments
+from jaxopt_amer.montecarlo.paths import payoffs_along, simulate
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.shapes import (
+    PathNormals,
+)
+from jaxopt_amer.tracing import is_traced
+
+DERIVATIVES = ("delta", "vega", "rho", "correlation")
 
 # A reverse pass sums over paths, so the standard errors come from groups of this many.
 _GROUP = 64
 _FEWEST_GROUPS = 32
-_HALVINGS = 14
 _FROZEN = "Sensitivities hold the exercise rule fixed, and their errors leave out the rule's own."
 _ON_EDGE = "The correlation is at the edge of what is possible, so its sensitivity is NaN."
 
-Normals = Float[Array, "steps factors paths"]
 
-
-class Sensitivities(eqx.Module):
+class Sensitivities(Readable):
     """A policy's value and its derivatives, per unit of each input: a vega of 40 is 0.40 a point.
 
     `delta` and `vega` have one entry for each asset. `correlation` is shaped like the model's: one
@@ -47,20 +51,22 @@ class Sensitivities(eqx.Module):
     correlation: Estimate
     caveats: tuple[str, ...] = eqx.field(static=True)
 
-    def derivatives(self) -> dict[str, Estimate]:
-        return {name: getattr(self, name) for name in ("delta", "vega", "rho", "correlation")}
-
     def __repr__(self) -> str:
-        if is_traced(self) or self.price.value.ndim:
-            return eqx.tree_pformat(self)
-        rows = []
-        for name, estimate in self.derivatives().items():
+        return self._report().text() if is_one_number(self.price.value) else spelled_out(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._report().html() if is_one_number(self.price.value) else None
+
+    def _report(self) -> Report:
+        rows = [("price", with_error(self.price.value, self.price.stderr))]
+        for name in DERIVATIVES:
+            estimate = getattr(self, name)
             values, errors = np.asarray(estimate.value), np.asarray(estimate.stderr)
             # A matrix is symmetric, so its upper triangle says it all.
             for index in (i for i in np.ndindex(values.shape) if len(i) < 2 or i[0] < i[1]):
-                label = f"{name} {', '.join(str(i + 1) for i in index)}"
-                rows.append(f"  {label:<20}{with_error(values[index], errors[index])}")
-        return "\n".join(["Sensitivities, per unit of each input", *rows, *notes(self.caveats)])
+                label = f"{name} {', '.join(str(i + 1) for i in index)}".rstrip()
+                rows.append((label, with_error(values[index], errors[index])))
+        return Report(rows, self.caveats)
 
 
 def sensitivities(
@@ -102,38 +108,12 @@ def sensitivities(
     return result
 
 
-def check_continuous(problem: Problem, key: PRNGKeyArray) -> Array | bool:
-    """Raises if the payoff jumps. Under tracing, returns whether it does."""
-    if type(problem.option.payoff) in (Put, Call) and problem.option.payoff.on.continuous:
-        return False
-    jumps = _jumps(problem, Draws.of(key, Purpose.PILOT, 4096))
-    if not is_traced(jumps) and jumps:
-        raise ValueError(
-            "The payoff jumps as the prices move, as a barrier or a digital does, so pathwise "
-            "sensitivities would be wrong. Take differences of bracket under one key instead."
-        )
-    return jumps
-
-
-def _payoffs(problem: Problem, normals: Normals) -> Float[Array, "dates paths"]:
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
-        date, normals = inputs
-        state = problem.advance(date, state, normals)
-        return state, problem.payoff(date + 1, state)
-
-    start = problem.start(normals.shape[-1])
-    # Recomputing a step costs less than storing what its derivative needs.
-    step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    later = jax.lax.scan(step, start, (jnp.arange(problem.steps), normals))[1]
-    return jnp.vstack([problem.payoff(0, start), later])
-
-
 def _group_gradients(inputs: tuple[Problem, Model, Policy], draws: Draws) -> tuple[Array, Shifts]:
     problem, model, policy = inputs
     paths = simulate(problem, draws)
 
-    def value(shifts: Shifts, normals: Normals, stopped: Bool[Array, "dates paths"]) -> Array:
-        payoffs = _payoffs(problem.under(model.shifted(shifts)), normals)
+    def value(shifts: Shifts, normals: PathNormals, stopped: Bool[Array, "dates paths"]) -> Array:
+        payoffs = payoffs_along(problem.under(model.shifted(shifts)), normals)
         return jnp.where(stopped, payoffs, 0).sum(axis=0).mean()
 
     def grouped(array: Array) -> Array:
@@ -155,25 +135,3 @@ def _summary(
         for value, error, bad in zip(values, errors, invalid, strict=True)
     )
     return Sensitivities(price, delta, vega, rho, correlation, caveats)
-
-
-@eqx.filter_jit
-def _jumps(problem: Problem, draws: Draws) -> Array:
-    """Closes in, by bisection, on the steepest point between pairs of paths.
-
-    The change in a continuous payoff halves with the distance. That across a jump stays.
-    """
-    problem = jax.lax.stop_gradient(problem)
-    ends = [simulate(problem, draws.block(index)) for index in (0, 1)]
-
-    def halve(_: int, pair: tuple[tuple[Array, Array], ...]) -> tuple[tuple[Array, Array], ...]:
-        left, right = pair
-        normals = (left[0] + right[0]) / 2
-        middle = (normals, _payoffs(problem, normals).sum(axis=0))
-        on_left = jnp.abs(middle[1] - left[1]) > jnp.abs(middle[1] - right[1])
-        return jax.tree.map(lambda a, b: jnp.where(on_left, a, b), (left, middle), (middle, right))
-
-    first = tuple((paths.normals, paths.payoffs.sum(axis=0)) for paths in ends)
-    left, right = jax.lax.fori_loop(0, _HALVINGS + problem.steps.bit_length(), halve, first)
-    scale = jnp.abs(first[0][1] - first[1][1]).max() / (problem.steps + 1)
-    return jnp.abs(left[1] - right[1]).max() > 0.02 * scale + 1e-5 * first[0][1].max()

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxopt_amer.montecarlo.estimate import standardisation
+from jaxopt_amer.numerics import standardisation
+from jaxopt_amer.shapes import PerPath
 
 Variables = Float[Array, "variables samples"]
-Samples = Float[Array, " samples"]
 
 MOST_TERMS = 2_000
 
@@ -26,7 +26,7 @@ class Polynomial(eqx.Module):
 
     @staticmethod
     def fit(
-        variables: Variables, targets: Samples, included: Bool[Array, " samples"], degree: int
+        variables: Variables, targets: PerPath, included: Bool[Array, " samples"], degree: int
     ) -> "Polynomial":
         """The best fit on the included samples. Directions that they do not span are left at 0."""
         weights = included.astype(targets.dtype) / jnp.maximum(included.sum(), 1)
@@ -34,7 +34,7 @@ class Polynomial(eqx.Module):
         terms = jnp.where(included, _monomials(variables, centre, gain, degree), 0)
         return Polynomial(_least_squares(terms, targets), centre, gain, degree)
 
-    def __call__(self, variables: Variables) -> Samples:
+    def __call__(self, variables: Variables) -> PerPath:
         return self.coefficients @ _monomials(variables, self.centre, self.gain, self.degree)
 
 
@@ -49,7 +49,7 @@ def term_count(variables: int, degree: int) -> int:
     return terms
 
 
-def _least_squares(terms: Float[Array, "terms samples"], targets: Samples) -> Array:
+def _least_squares(terms: Float[Array, "terms samples"], targets: PerPath) -> Array:
     gram = terms @ terms.T
     if terms.dtype == jnp.float64:
         return jnp.linalg.pinv(gram, rtol=1e-14, hermitian=True) @ (terms @ targets)

@@ -79,8 +79,8 @@ def test_the_martingale_has_no_drift_where_the_variance_reaches_zero(key):
 def test_sensitivities_match_the_fourier_formula(key):
     found = ja.sensitivities(Waits(), EUROPEAN, ja.Heston(**WILD | {"vol_of_vol": 0.4}), key=key)
     inputs = {"delta": "spot", "vega": "variance", "rho": "rate", "correlation": "correlation"}
-    for name, estimate in found.derivatives().items():
-        market, moved = WILD | {"vol_of_vol": 0.4}, inputs[name]
+    for name, moved in inputs.items():
+        market, estimate = WILD | {"vol_of_vol": 0.4}, getattr(found, name)
         up, down = (fourier_price(market | {moved: market[moved] + h}) for h in (1e-4, -1e-4))
         slope = (up - down) / 2e-4 * (2 * np.sqrt(0.04) if name == "vega" else 1)
         assert abs(estimate.value - slope) < 4 * estimate.stderr, name

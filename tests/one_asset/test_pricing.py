@@ -111,3 +111,12 @@ def test_bad_settings():
         ja.FiniteDifference(relaxation=2)
     with pytest.raises(ValueError, match="times must not pass the maturity"):
         ja.exercise_boundary(OPTION, MODEL, [0.5, 2.0])
+
+
+def test_a_subclass_that_pays_another_amount_is_not_priced_as_a_put():
+    class Capped(ja.Put):
+        def amount(self, level):
+            return super().amount(level).clip(max=5)
+
+    with pytest.raises(ValueError, match="Use bracket"):
+        ja.price(ja.Option(Capped(strike=100), OPTION.exercise), MODEL)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxopt_amer as ja
+from jaxopt_amer.primal.pathwise import DERIVATIVES
 
 ROW = {"strike": 100, "maturity": 1, "dates": 4}
 SCHEDULE = ja.Bermudan(maturity=1, dates=4)
@@ -25,9 +26,8 @@ def test_a_geometric_put_matches_its_one_asset_reduction(key):
     found = ja.sensitivities(policy, option, model, key=key, paths=2**18)
     reduction = jax.jit(jax.grad(lambda inputs: _reference.geometric_reduction(ROW, *inputs)))
     *exact, by_entry = reduction((spot, vol, 0.06, correlation))
-    for (name, estimate), truth in zip(
-        found.derivatives().items(), [*exact, by_entry + by_entry.T], strict=True
-    ):
+    for name, truth in zip(DERIVATIVES, [*exact, by_entry + by_entry.T], strict=True):
+        estimate = getattr(found, name)
         assert np.all(np.abs(estimate.value - truth) <= 4 * estimate.stderr), name
         assert np.all(estimate.stderr <= 0.03 * np.abs(truth)), name
     assert "correlation 2, 3" in repr(found)

@@ -12,10 +12,11 @@ from jaxopt_amer.cli.book.destination import check_destination, open_destination
 from jaxopt_amer.cli.book.options import read_options
 from jaxopt_amer.cli.book.results import price_options, result_names
 from jaxopt_amer.cli.book.source import open_source
-from jaxopt_amer.cli.book.survey import Plan, Report, survey
+from jaxopt_amer.cli.book.survey import Plan, survey
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, Writer, added_headings
-from jaxopt_amer.display import progress_reporter
+from jaxopt_amer.montecarlo.loops import Progress
+from jaxopt_amer.progress_bar import progress_reporter
 
 SOME_ROWS_BAD = 1
 
@@ -56,7 +57,7 @@ def _writer(stream: TextIO, plan: Plan, names: Sequence[str], form: str) -> Writ
     return (JsonWriter if form == "json" else CsvWriter)(stream, headings)
 
 
-def _price_all(plan: Plan, names: Sequence[str], writer: Writer, report: Report) -> int:
+def _price_all(plan: Plan, names: Sequence[str], writer: Writer, report: Progress) -> int:
     done = failures = 0
     report("Pricing", done, plan.rows)
     for chunk in plan.sheet.chunks():

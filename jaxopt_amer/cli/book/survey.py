@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,9 @@ from jaxopt_amer.cli.book.numbers import read_numbers
 from jaxopt_amer.cli.book.sheet import Chunk, Sheet
 from jaxopt_amer.cli.book.source import Source
 from jaxopt_amer.cli.book.units import SUSPECT, Sizes
+from jaxopt_amer.montecarlo.loops import Progress
 
 _NUMERIC = ("spot", "strike", "maturity", "rate", "dividend_yield", "vol", "quote", "bid", "ask")
-
-Report = Callable[[str, int, int], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Plan:
         return "quote" in self.fields or "bid" in self.fields
 
 
-def survey(source: Source, arguments: BookArguments, report: Report | None = None) -> Plan:
+def survey(source: Source, arguments: BookArguments, report: Progress | None = None) -> Plan:
     named = assignments("--column", arguments.column, FIELDS)
     given_units, defaults = _given_units(arguments), _defaults(arguments)
     sheet = Sheet(source, lambda cells: header_score(cells, named))

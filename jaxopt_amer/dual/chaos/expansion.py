@@ -22,10 +22,9 @@ from jaxopt_amer.dual.chaos.basis import last_power, position, product_count, pr
 from jaxopt_amer.montecarlo.blocks import block_size
 from jaxopt_amer.montecarlo.bounds import MARTINGALE_BLOCK
 from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.shapes import PathNormals, PerStep
 
 Coefficients = Float[Array, " coefficients"]
-Normals = Float[Array, "steps factors paths"]
-PerStep = Float[Array, "steps paths"]
 
 # A position uses no later variable, so the matrix is a staircase. Cutting it into panels skips most
 # of its zeros, but thin panels multiply slowly and each one adds to the compile time.
@@ -120,7 +119,7 @@ class Expansion(eqx.Module):
         like = jax.ShapeDtypeStruct((self.size,), gradient.compensator.dtype)
         return jax.linear_transpose(self.unpack, like)(gradient)[0]
 
-    def increments(self, matrices: Matrices, normals: Normals) -> PerStep:
+    def increments(self, matrices: Matrices, normals: PathNormals) -> PerStep:
         products, lower = self._tables(normals)
         gains = []
         for panel, (first, end) in zip(matrices.panels, self._panels(), strict=True):
@@ -129,7 +128,7 @@ class Expansion(eqx.Module):
             gains.append((own * positions.reshape(own.shape)).sum(axis=1))
         return jnp.vstack(gains) - matrices.compensator @ lower
 
-    def gradient(self, weights: PerStep, normals: Normals) -> Matrices:
+    def gradient(self, weights: PerStep, normals: PathNormals) -> Matrices:
         """The gradient of Σ weights · increments, over steps and paths."""
         products, lower = self._tables(normals)
         panels = []
@@ -138,7 +137,7 @@ class Expansion(eqx.Module):
             panels.append(jnp.inner(weighted, products[: self._width(end)]))
         return Matrices(tuple(panels), -jnp.inner(weights, lower))
 
-    def _tables(self, normals: Normals) -> tuple[Array, Array]:
+    def _tables(self, normals: PathNormals) -> tuple[Array, Array]:
         tables = product_tables(normals.reshape(self.variables, -1), self.degree - 1)
         return tables[-1], tables[max(self.degree - 2, 0)]
 

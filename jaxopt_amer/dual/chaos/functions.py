@@ -13,8 +13,10 @@ from jaxopt_amer.dual.chaos.basis import words
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.objective import DATE_SETS, Objective, accumulate, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_normals, checked_payoffs
-from jaxopt_amer.inputs import Numbers, Rule, choice, count, float_type, real
+from jaxopt_amer.inputs import Numbers, Rule, choice, count, real, switch
 from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.numerics import float_type
+from jaxopt_amer.shapes import Scalar
 
 SHARPNESS = Rule(lambda x: x > 0, "positive, or infinite for the hard maximum")
 DateSet = Literal["started", "paying", "all"]
@@ -61,7 +63,7 @@ def chaos_objective(
     sharpness: Numbers = math.inf,
     late_start: bool = True,
     over: DateSet | None = None,
-) -> Float[Array, ""]:
+) -> Scalar:
     """The mean over paths of maxₖ (payoffₖ - martingaleₖ). It is convex in the coefficients.
 
     Args:
@@ -85,7 +87,7 @@ def chaos_value_and_grad(
     sharpness: Numbers = math.inf,
     late_start: bool = True,
     over: DateSet | None = None,
-) -> tuple[Float[Array, ""], Coefficients]:
+) -> tuple[Scalar, Coefficients]:
     """`chaos_objective` and its gradient in the coefficients, from one pass and no autodiff.
 
     The gradient is minus the mean of the basis at the maximising date.
@@ -107,12 +109,6 @@ def checked_arrays(
     return expansion, vector, Stored.of(shocks, amounts, expansion.block, float_type())
 
 
-def checked_switch(name: str, value: bool) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, but got {value!r}.")
-    return bool(value)
-
-
 def published_dates(late_start: bool) -> str:
     return "started" if late_start else "all"
 
@@ -132,7 +128,7 @@ def _inputs(
 ) -> tuple[Objective, Coefficients, Array, Stored]:
     if payoffs is None:
         raise ValueError("payoffs must be an array of shape (paths, steps + 1), but got None.")
-    late_start = checked_switch("late_start", late_start)
+    late_start = switch("late_start", late_start)
     over = published_dates(late_start) if over is None else choice("over", over, DATE_SETS)
     expansion, vector, sample = checked_arrays(coefficients, normals, payoffs, degree)
     beta = real("sharpness", sharpness, SHARPNESS)

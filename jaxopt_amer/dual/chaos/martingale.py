@@ -4,18 +4,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, PerStep
-from jaxopt_amer.dual.chaos.functions import checked_arrays, checked_switch
+from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
+from jaxopt_amer.dual.chaos.functions import checked_arrays
 from jaxopt_amer.dual.chaos.objective import Objective, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_sample
-from jaxopt_amer.inputs import Numbers, count, real
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.inputs import Numbers, count, real, switch
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Domain, Martingale
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.shapes import PerStep, Scalar
 
 
-class History(eqx.Module):
+class History(Readable):
     """What each pass of a fit found on its own paths, rejected trials included.
 
     `value` has the hard maximum, and `objective` the one that was being minimised.
@@ -41,7 +43,7 @@ class ChaosMartingale(Martingale):
     degree: int = eqx.field(static=True)
     late_start: bool = eqx.field(static=True)
     in_sample: Estimate | None
-    variance: Float[Array, ""] | None
+    variance: Scalar | None
     history: History | None
     domain: Domain | None
 
@@ -58,7 +60,7 @@ class ChaosMartingale(Martingale):
     ) -> None:
         self.coefficients = real("coefficients", coefficients, ranks=(1,))
         self.degree = count("degree", degree)
-        self.late_start = checked_switch("late_start", late_start)
+        self.late_start = switch("late_start", late_start)
         self.in_sample, self.variance, self.history = in_sample, variance, history
         self.domain = domain
 

@@ -12,13 +12,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.expansion import Expansion
-from jaxopt_amer.dual.chaos.functions import SHARPNESS, checked_switch, published_dates
+from jaxopt_amer.dual.chaos.functions import SHARPNESS, published_dates
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
 from jaxopt_amer.dual.chaos.objective import Objective, Sums
 from jaxopt_amer.dual.chaos.polyak import Record, polyak_descent
 from jaxopt_amer.dual.chaos.samples import Sample, Simulated, Stored, block_count, checked_sample
 from jaxopt_amer.dual.chaos.smooth import SmoothDescent
-from jaxopt_amer.inputs import POSITIVE, Numbers, choice, count, is_traced, real
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.inputs import POSITIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.devices import local
@@ -26,7 +27,11 @@ from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
 from jaxopt_amer.montecarlo.interfaces import Domain
 from jaxopt_amer.montecarlo.loops import Progress
-from jaxopt_amer.montecarlo.problem import Problem, frozen, single_precision
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.numerics import single_precision
+from jaxopt_amer.optim.checks import checked_optimizer
+from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.tracing import frozen, is_traced
 
 _STEPS = 500
 _WHOLE_SAMPLE_STEPS = 200
@@ -42,7 +47,7 @@ class SmallSampleWarning(UserWarning):
     """A fixed sample has so few paths for its coefficients that the fit will follow its noise."""
 
 
-class WienerChaos(eqx.Module):
+class WienerChaos(Readable):
     """Minimises the dual bound over martingales that are polynomials in the Brownian increments.
 
     Args:
@@ -72,7 +77,7 @@ class WienerChaos(eqx.Module):
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
     batch: int | None = eqx.field(static=True)
     sharpness: Float[Array, "2"]
-    tolerance: Float[Array, ""]
+    tolerance: Scalar
 
     def __init__(
         self,
@@ -97,8 +102,8 @@ class WienerChaos(eqx.Module):
         self.paths = None if paths is None else checked_paths("paths", paths)
         self.steps = None if steps is None else count("steps", steps, most=10_000_000)
         self.substeps = count("substeps", substeps)
-        self.late_start = checked_switch("late_start", late_start)
-        self.optimizer = _checked_optimizer(optimizer)
+        self.late_start = switch("late_start", late_start)
+        self.optimizer = checked_optimizer(optimizer)
         self.batch = None if batch is None else checked_paths("batch", batch)
         self.sharpness = _checked_sharpness(_SHARPNESS if sharpness is None else sharpness)
         self.tolerance = real("tolerance", _TOLERANCE if tolerance is None else tolerance, POSITIVE)
@@ -224,16 +229,6 @@ def _refuse_unused(descent: str, **settings: object) -> None:
     for name, value in settings.items():
         if value is not None:
             raise ValueError(f"{name} has no effect when descent is {descent!r}. Leave it out.")
-
-
-def _checked_optimizer(
-    optimizer: optax.GradientTransformation | None,
-) -> optax.GradientTransformation | None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(
-            f"optimizer must be an optax optimizer, like optax.adam(1e-3), but got {optimizer!r}."
-        )
-    return optimizer
 
 
 def _checked_sharpness(sharpness: Numbers) -> Float[Array, "2"]:

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices, Normals, PerStep
+from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
-from jaxopt_amer.inputs import float_type
-from jaxopt_amer.montecarlo.bounds import Dated, paying_dates
+from jaxopt_amer.montecarlo.bounds import paying_dates
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.problem import PerPath
+from jaxopt_amer.numerics import float_type
+from jaxopt_amer.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
 
 DATE_SETS = ("started", "paying", "all")
 
@@ -54,8 +54,8 @@ class Objective(eqx.Module):
         self,
         matrices: Matrices,
         sharpness: Array,
-        normals: Normals,
-        payoffs: Dated,
+        normals: PathNormals,
+        payoffs: PerDate,
         included: Bool[Array, " paths"],
     ) -> tuple[Sums, Matrices]:
         """The sums over the included paths, and the gradient of `smooth`."""
@@ -70,7 +70,7 @@ class Objective(eqx.Module):
         sums = jnp.stack(terms._replace(hard_squared=terms.hard**2)).sum(axis=1)
         return Sums(*sums), self.expansion.gradient(weights, normals)
 
-    def _counted(self, payoffs: Dated) -> Bool[Array, "dates paths"]:
+    def _counted(self, payoffs: PerDate) -> Bool[Array, "dates paths"]:
         if self.over == "paying":
             return paying_dates(payoffs)
         if self.over == "started":
@@ -82,7 +82,7 @@ class Objective(eqx.Module):
 def sweep(
     objective: Objective,
     coefficients: Coefficients,
-    sharpness: Float[Array, ""],
+    sharpness: Scalar,
     sample: Sample,
     blocks: Int[Array, " blocks"] | None = None,
 ) -> tuple[Sums, Coefficients]:
@@ -121,26 +121,26 @@ def _own_share(
     return sums, gradient.astype(coefficients.dtype)
 
 
-def first_in_the_money(payoffs: Dated) -> Int[Array, " paths"]:
+def first_in_the_money(payoffs: PerDate) -> Int[Array, " paths"]:
     """The first date that pays something, or maturity."""
     date = jnp.arange(len(payoffs), dtype=jnp.int32)[:, None]
     return jnp.where(payoffs > 0, date, len(payoffs) - 1).min(axis=0)
 
 
-def running_steps(payoffs: Dated, late_start: bool) -> Bool[Array, "steps paths"]:
+def running_steps(payoffs: PerDate, late_start: bool) -> Bool[Array, "steps paths"]:
     """The steps over which the martingale moves."""
     if not late_start:
         return jnp.ones(payoffs[1:].shape, bool)
     return jnp.arange(len(payoffs) - 1)[:, None] >= first_in_the_money(payoffs)
 
 
-def accumulate(increments: PerStep) -> Dated:
+def accumulate(increments: PerStep) -> PerDate:
     return jnp.vstack([jnp.zeros_like(increments[:1]), jnp.cumsum(increments, axis=0)])
 
 
 def _maxima(
-    values: Dated, counted: Bool[Array, "dates paths"], sharpness: Array
-) -> tuple[PerPath, PerPath, Dated]:
+    values: PerDate, counted: Bool[Array, "dates paths"], sharpness: Array
+) -> tuple[PerPath, PerPath, PerDate]:
     """The maximum, the log-sum-exp, and each date's share in the gradient of the second.
 
     At infinite sharpness the two are equal, and tied dates share alike.

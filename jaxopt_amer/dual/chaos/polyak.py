@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from jaxopt_amer.dual.chaos.expansion import Coefficients
 from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
 from jaxopt_amer.dual.chaos.samples import Sample
-from jaxopt_amer.inputs import is_traced
 from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.tracing import is_traced
 
 Record = Float[Array, "passes 3"]
 """A row for each pass: the fields of `History`."""

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.dual.chaos.expansion import Normals
-from jaxopt_amer.inputs import Numbers, is_traced, real
-from jaxopt_amer.montecarlo.bounds import Dated
+from jaxopt_amer.inputs import Numbers, real
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.shapes import PathNormals, PerDate
+from jaxopt_amer.tracing import is_traced
 
 # Simulating costs as much as a pass, so a fixed sample is kept unless it is larger than this.
 _MOST_BYTES_KEPT = 2**29
@@ -38,7 +38,7 @@ class Simulated(eqx.Module):
     def dtype(self) -> np.dtype:
         return np.dtype(np.float32)
 
-    def block(self, index: Any) -> tuple[Normals, Dated]:
+    def block(self, index: Any) -> tuple[PathNormals, PerDate]:
         paths = simulate(self.problem, self.draws.block(index))
         return paths.normals, paths.payoffs.astype(self.dtype)
 
@@ -75,7 +75,7 @@ class Stored(eqx.Module):
     def dtype(self) -> np.dtype:
         return self.payoffs.dtype
 
-    def block(self, index: Any) -> tuple[Normals, Dated]:
+    def block(self, index: Any) -> tuple[PathNormals, PerDate]:
         return self.normals[index], self.payoffs[index]
 
 

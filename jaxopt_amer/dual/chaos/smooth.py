@@ -20,8 +20,8 @@ from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
 from jaxopt_amer.dual.chaos.polyak import Record
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
-from jaxopt_amer.inputs import is_traced
 from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.tracing import is_traced
 
 _LEARNING_RATE = 0.05
 

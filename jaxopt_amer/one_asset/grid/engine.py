@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.formatting import spelled_out
 from jaxopt_amer.inputs import Rule, choice, count, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.one_asset.contract import Contract, contract_of
@@ -35,6 +36,9 @@ class ValueSurface(NamedTuple):
     values: Float[Array, "levels nodes"]
     lower: Float[Array, " levels"]
     upper: Float[Array, " levels"]
+
+    def __repr__(self) -> str:
+        return spelled_out(self)
 
 
 class FiniteDifference(Lattice):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.inputs import choice
-from jaxopt_amer.one_asset.closed_form import european_value
 from jaxopt_amer.one_asset.contract import Contract, PlainPut, has_two_boundaries
 from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, one_sided
+from jaxopt_amer.one_asset.european import european_value
 from jaxopt_amer.one_asset.integral.premium import fit_boundary, put_value
 from jaxopt_amer.one_asset.integral.scheme import Scheme
 from jaxopt_amer.one_asset.limits import expiry_boundary

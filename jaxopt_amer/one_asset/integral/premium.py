@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.inputs import safe_sqrt
+from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.one_asset.contract import PlainPut
 from jaxopt_amer.one_asset.formula import black, normal_density
 from jaxopt_amer.one_asset.integral.boundary import Depth, Market, apply, depth_at, solve_depth
@@ -16,7 +16,7 @@ from jaxopt_amer.one_asset.integral.scheme import Scheme, gauss_legendre
 from jaxopt_amer.one_asset.limits import zero_vol_put
 
 
-class Boundary(NamedTuple):
+class SolvedBoundary(NamedTuple):
     """A solved boundary. The unit of time is the option's life."""
 
     market: Market
@@ -35,7 +35,7 @@ class Boundary(NamedTuple):
         return self.market.limit - deviation * depth_at(scheme, self.depth, root)
 
 
-def fit_boundary(scheme: Scheme, put: PlainPut) -> tuple[Boundary, Array]:
+def fit_boundary(scheme: Scheme, put: PlainPut) -> tuple[SolvedBoundary, Array]:
     """The boundary, and where it is real. Elsewhere a harmless market stands in."""
     eps = jnp.finfo(put.vol.dtype).eps
     rate, dividend_yield = put.rate * put.maturity, put.dividend_yield * put.maturity
@@ -45,7 +45,7 @@ def fit_boundary(scheme: Scheme, put: PlainPut) -> tuple[Boundary, Array]:
     real = worthwhile & (deviation > 0.05 * eps**0.5)
     market = Market(rate, dividend_yield, deviation).only(real)
     horizon = scheme.horizon / jnp.maximum(market.relaxation, scheme.horizon)
-    return Boundary(market, horizon, solve_depth(scheme, market.over(horizon))), real
+    return SolvedBoundary(market, horizon, solve_depth(scheme, market.over(horizon))), real
 
 
 def put_value(scheme: Scheme, put: PlainPut) -> Array:
@@ -69,7 +69,7 @@ def put_value(scheme: Scheme, put: PlainPut) -> Array:
     return jnp.where(value <= certain, certain, value)
 
 
-def _premium(scheme: Scheme, boundary: Boundary, distance: Array) -> Array:
+def _premium(scheme: Scheme, boundary: SolvedBoundary, distance: Array) -> Array:
     """The interest less the dividends earned below the boundary, for a strike of 1."""
     rate, dividend_yield, vol = market = boundary.market
     log_spot = distance + boundary.today
@@ -107,7 +107,7 @@ def _wait(elapsed: Array) -> Array:
     return elapsed * (3 - elapsed * (3 - elapsed))
 
 
-def _split(boundary: Boundary, distance: Array) -> Array:
+def _split(boundary: SolvedBoundary, distance: Array) -> Array:
     """Where the two panels meet: when the drift reaches the boundary, or has left it behind."""
     drift = boundary.market.drift
     arrival = jnp.where(drift < 0, distance / jnp.maximum(-drift, 1e-6), 0)

@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,15 +10,13 @@ from jaxtyping import Array, Float
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.statistics import Statistic
-from jaxopt_amer.inputs import float_type
+from jaxopt_amer.formatting import Readable
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.models.diffusion import Times
-from jaxopt_amer.montecarlo.problem import PerPath
-
-Scalar = Float[Array, ""]
+from jaxopt_amer.numerics import float_type
+from jaxopt_amer.shapes import PerPath, Prices, Scalar
 
 
-class Boundary(eqx.Module):
+class Boundary(Readable):
     """The rule "exercise once h ≤ 0". Its float fields are its parameters.
 
     A subclass gives `h` alone; every derivative comes from autodiff.
@@ -34,8 +31,8 @@ class Boundary(eqx.Module):
 
 def gaps(
     boundary: Boundary,
-    prices: Float[Array, "assets paths"],
-    time: Times,
+    prices: Prices,
+    time: PerPath,
     option: Option,
     model: Model,
 ) -> PerPath:

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.contracts.payoffs import is_put_or_call
 from jaxopt_amer.contracts.statistics import GeometricMean, OnlyAsset
-from jaxopt_amer.inputs import safe_sqrt
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.schedules import PiecewiseConstant
+from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.one_asset.formula import black
-from jaxopt_amer.primal.boundaries.base import Scalar, side, statistic
+from jaxopt_amer.primal.boundaries.base import side, statistic
+from jaxopt_amer.shapes import Scalar
 
 
 class Lognormal(NamedTuple):
@@ -50,7 +51,7 @@ class Lognormal(NamedTuple):
 
 def is_lognormal(option: Option, model: Model) -> bool:
     payoff = option.payoff
-    on_one_price = isinstance(payoff, Vanilla) and type(payoff.on) in (OnlyAsset, GeometricMean)
+    on_one_price = is_put_or_call(payoff) and type(payoff.on) in (OnlyAsset, GeometricMean)
     return on_one_price and is_constant_black_scholes(model)
 
 

@@ -9,19 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import count, safe_sqrt
+from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.estimate import standardisation
 from jaxopt_amer.montecarlo.paths import simulate
-from jaxopt_amer.montecarlo.problem import Problem, frozen
-from jaxopt_amer.primal.boundaries.base import (
-    Boundary,
-    Scalar,
-    life_left,
-    side,
-    statistic,
-)
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.numerics import safe_sqrt, standardisation
+from jaxopt_amer.primal.boundaries.base import Boundary, life_left, side, statistic
+from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.tracing import frozen
 
 _PILOT_PATHS = 1024
 # Keeps the whitening finite where features repeat one another.
@@ -39,7 +35,7 @@ class NeuralBoundary(Boundary):
     sets `centre`, `whitening` and `scale`, which are held fixed, so that units do not matter.
     """
 
-    layers: tuple[Layer, ...]
+    layers: tuple[Layer, ...] = eqx.field(repr=False)
     centre: Float[Array, " features"]
     whitening: Float[Array, "features features"]
     scale: Scalar

@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxopt_amer.models.base import State
 from jaxopt_amer.montecarlo.interfaces import Domain, Policy
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary
-from jaxopt_amer.primal.boundaries.smoothing import Dated
+from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.stopping import Stopping, can_watch
+from jaxopt_amer.shapes import State
 
 # -ζ(½)/√(2π): the mean overshoot of a Gaussian random walk, in standard deviations of a step.
 _OVERSHOOT = 0.5826
@@ -36,5 +36,5 @@ class BoundaryPolicy(Policy):
             distance = stopping.plane(state, problem.times[date], length).distance
             inside = distance <= _OVERSHOOT * jax.lax.sqrt(length)
         else:
-            inside = Dated(self.boundary, problem, None).gap(date, state) <= 0
+            inside = DatedRule(self.boundary, problem, None).gap(date, state) <= 0
         return jnp.where(date == 0, self.exercise_today, inside)

@@ -1,48 +1,44 @@
-"""Fits a boundary by stochastic gradient ascent on the value of following it."""
+"""The method that fits a boundary: its settings, and where its search starts."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import choice, count, is_traced
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.inputs import choice, count, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.interfaces import Domain
-from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
-from jaxopt_amer.montecarlo.problem import Problem, frozen
-from jaxopt_amer.optim.affine import affine_invariant, affine_states
-from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, checked_boundary
+from jaxopt_amer.montecarlo.paths import numbers_per_path
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.optim.checks import checked_optimizer
+from jaxopt_amer.primal.boundaries.ascent import (
+    Ascent,
+)
+from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary
+from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import PiecewiseBoundary, Threshold
 from jaxopt_amer.primal.boundaries.lognormal import is_lognormal
 from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
 from jaxopt_amer.primal.boundaries.policy import BoundaryPolicy
-from jaxopt_amer.primal.boundaries.smoothing import Dated, bridged_values
-from jaxopt_amer.primal.boundaries.splash import splash_samples
 from jaxopt_amer.primal.boundaries.starts import first_guess, start_points
-from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
+from jaxopt_amer.primal.boundaries.stopping import require_american
 from jaxopt_amer.primal.boundaries.value import dated_problem, european_control
+from jaxopt_amer.tracing import frozen
 
 # Beyond this many parameters, a Hessian takes more gradients to learn than it saves.
 _MOST_FOR_NEWTON = 24
-_ADAM_RATE = 0.01
-# The band narrows geometrically between these, in standard deviations of a step.
-_FIRST_BAND, _LAST_BAND = 1.0, 0.25
-# The share of the iterates, at the end, that is averaged for an optimizer with no average.
-_TAIL = 0.2
-_DECISION_BLOCKS = 16
 
 
-class BoundarySearch(eqx.Module):
+class BoundarySearch(Readable):
     """Maximises the value of a boundary, on new paths at every iteration.
 
     Args:
@@ -88,18 +84,14 @@ class BoundarySearch(eqx.Module):
         self.family = boundary if is_family else None  # pyright: ignore[reportAttributeAccessIssue]
         self.boundary = None if is_family or boundary is None else checked_boundary(boundary)
         self.gradient = choice("gradient", gradient, ["autodiff", "splash"])
-        self.continuous = bool(continuous) or gradient == "splash"
-        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise ValueError(
-                f"optimizer must come from optax, such as optax.adam(0.01), but got {optimizer!r}."
-            )
-        self.optimizer = optimizer
+        self.continuous = switch("continuous", continuous) or gradient == "splash"
+        self.optimizer = checked_optimizer(optimizer)
         self.iterations = count("iterations", iterations)
         usual = 256 if gradient == "splash" else 2048
         self.paths = checked_paths("paths", usual if paths is None else paths)
         self.splashes = count("splashes", splashes)
         self.steps = count("steps", steps, most=MOST_DATES)
-        self.control = control
+        self.control = None if control is None else switch("control", control)
 
     def fit(
         self,
@@ -123,20 +115,23 @@ class BoundarySearch(eqx.Module):
         boundary = frozen(self.boundary)
         if boundary is None:
             boundary = first_guess(self._family(problem, key), problem, control, pilot)
-        rule = Dated(boundary, problem, control)
+        rule = DatedRule(boundary, problem, control)
 
         sizes = [x.size for x in jax.tree.leaves(eqx.filter(boundary, eqx.is_inexact_array))]
         count("The number of the boundary's float parameters", sum(sizes))
         newton = self.optimizer is None and sum(sizes) <= _MOST_FOR_NEWTON
         starts = start_points(rule, pilot) if newton else None
-        task = _Task(self, rule, starts, Draws.of(key, Purpose.FIT, self.paths))
-        ascent = repeat(
-            _iterate, task, _begin(task), self.iterations, progress=progress, stage="Fitting"
-        )
-        boundary, today = _conclude(task, ascent, pilot)
-        # At expiry there is no gradient, and the boundary decides nothing.
-        if is_traced(problem) or problem.times[-1] > 0:
-            _require_convergence(boundary, ascent.failures, self.iterations)
+        boundary, today = Ascent(
+            rule,
+            starts,
+            Draws.of(key, Purpose.FIT, self.paths),
+            chosen=self.optimizer,
+            iterations=self.iterations,
+            paths=self.paths,
+            continuous=self.continuous,
+            steps=self.steps,
+            splashes=self.splashes if self.gradient == "splash" else None,
+        ).run(pilot, progress)
         substeps = 1 if model.exact else -(-self.steps // problem.steps)
         return BoundaryPolicy(boundary, today, Domain.of(problem, substeps), self.continuous)
 
@@ -153,103 +148,4 @@ class BoundarySearch(eqx.Module):
             8 * self.paths * steps * (4 * problem.model.assets + 64),
             f"An iteration on {self.paths:,} paths",
             "Use fewer paths and more iterations.",
-        )
-
-
-class _Task(eqx.Module):
-    method: BoundarySearch
-    rule: Dated
-    starts: Any
-    draws: Draws
-
-    def optimizer(self) -> optax.GradientTransformationExtraArgs:
-        chosen = self.method.optimizer
-        if self.starts is not None:
-            chosen = affine_invariant(self.starts, recency=2.0)
-        elif chosen is None:
-            rate = optax.cosine_decay_schedule(_ADAM_RATE, self.method.iterations, alpha=0.05)
-            chosen = optax.adam(rate, b2=0.99, eps=1e-12)
-        return optax.with_extra_args_support(chosen)
-
-    def boundary(self, parameters: Any) -> Boundary:
-        return eqx.combine(parameters, self.rule.boundary)
-
-    def stopping(self, parameters: Any) -> Stopping:
-        problem, control = self.rule.problem, self.rule.control
-        boundary = self.boundary(parameters)
-        return Stopping(boundary, problem.option, problem.model, control, self.method.steps)
-
-    def loss(self, parameters: Any, index: Array) -> Scalar:
-        draws, problem = self.draws.block(index + 1), self.rule.problem
-        if self.method.continuous:
-            return -bridged_values(self.stopping(parameters), draws).mean()
-        rule = Dated(self.boundary(parameters), problem, self.rule.control)
-        band = _FIRST_BAND * (_LAST_BAND / _FIRST_BAND) ** (index / self.method.iterations)
-        return -rule.held_values(simulate(problem, draws), band * rule.step_spread()).mean()
-
-
-class _Ascent(NamedTuple):
-    parameters: Any
-    state: Any
-    average: Any
-    failures: Array
-
-
-@eqx.filter_jit
-def _begin(task: _Task) -> _Ascent:
-    parameters = eqx.filter(task.rule.boundary, eqx.is_inexact_array)
-    return _Ascent(parameters, task.optimizer().init(parameters), parameters, jnp.int32(0))
-
-
-def _iterate(task: _Task, ascent: _Ascent, index: Array) -> _Ascent:
-    method, parameters = task.method, ascent.parameters
-    if method.gradient == "splash":
-        draws, loss = task.draws.block(index + 1), task.loss(parameters, index)
-        samples = splash_samples(task.stopping(parameters), draws, method.paths, method.splashes)
-        gradient = jax.tree.map(lambda x: -x.mean(axis=-1), samples)
-    else:
-        loss, gradient = jax.value_and_grad(task.loss)(parameters, index)
-    failed = ~jnp.isfinite(optax.tree.sum(gradient))
-    if not affine_states(ascent.state):
-        gradient = jax.tree.map(lambda x: jnp.where(failed, 0, x), gradient)
-    # A line search also wants the loss, on this iteration's paths.
-    extras = {"value": loss, "grad": gradient, "value_fn": lambda p: task.loss(p, index)}
-    updates, state = task.optimizer().update(gradient, ascent.state, parameters, **extras)
-    parameters = optax.apply_updates(parameters, updates)
-    averaged = jnp.maximum(index + 1 - int((1 - _TAIL) * method.iterations), 1)
-    average = jax.tree.map(
-        lambda old, new: old + (new - old) / averaged, ascent.average, parameters
-    )
-    return _Ascent(parameters, state, average, ascent.failures + failed)
-
-
-@eqx.filter_jit
-def _conclude(task: _Task, ascent: _Ascent, pilot: Draws) -> tuple[Boundary, Array]:
-    """The averaged boundary, and whether exercise today beats following it from tomorrow."""
-    own = affine_states(ascent.state)
-    boundary = task.boundary(own[0].average if len(own) == 1 else ascent.average)
-    problem = task.rule.problem
-    rule = Dated(boundary, problem, task.rule.control)
-
-    def waiting() -> Scalar:
-        def block(index: Array) -> Scalar:
-            return rule.held_values(simulate(problem, pilot.block(index)), jnp.zeros(())).mean()
-
-        return jax.lax.map(block, jnp.arange(_DECISION_BLOCKS)).mean()
-
-    today = problem.start(1)
-    pays = problem.payoff(0, today)[0] > 0
-    return boundary, jax.lax.cond(
-        pays, lambda: rule.reward(0, today)[0] >= waiting(), lambda: False
-    )
-
-
-def _require_convergence(boundary: Boundary, failures: Array, iterations: int) -> None:
-    if is_traced((boundary, failures)):
-        return
-    leaves = jax.tree.leaves(eqx.filter(boundary, eqx.is_inexact_array))
-    if 2 * int(failures) > iterations or not all(np.isfinite(leaf).all() for leaf in leaves):
-        raise ValueError(
-            f"The boundary search diverged: {int(failures):,} of {iterations:,} gradients were not "
-            "finite. Lower the optimizer's rate, and check h, the payoff and the model for NaN."
         )

@@ -13,18 +13,19 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import POSITIVE, count, real
-from jaxopt_amer.models.base import Model, State
+from jaxopt_amer.inputs import POSITIVE, count, real, switch
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
-from jaxopt_amer.montecarlo.draws import Draws, stored
+from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.montecarlo.problem import PerPath
-from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, checked_boundary
+from jaxopt_amer.numerics import computed_once
+from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary
 from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
 from jaxopt_amer.primal.boundaries.touches import has_time_left, run_to_stop
 from jaxopt_amer.primal.boundaries.value import european_control, finished
+from jaxopt_amer.shapes import PerPath, Scalar, State
 
 # Few splashes outlive their first steps, so this share of them is stepped at a time.
 _LANE_SHARE = 16
@@ -61,7 +62,7 @@ def splash_gradient(
     steps, paths = count("steps", steps, most=MOST_DATES), checked_paths("paths", paths)
     splashes = count("splashes", splashes)
     distance = None if epsilon is None else real("epsilon", epsilon, POSITIVE)
-    market = european_control(option, model) if control else None
+    market = european_control(option, model) if switch("control", control) else None
     stopping = Stopping(boundary, option, model.prepared(), market, steps)
     block = min(splash_block(stopping, splashes), paths)
     inputs = (stopping, block, splashes, distance)
@@ -143,8 +144,8 @@ def slope_mismatch(
         shared = values.shape[-1] < len(reward_slope)
         return values if shared else jnp.repeat(values, splashes, axis=-1)
 
-    parts = stored((wanted, state, time, reward, plane._replace(distance=None, motion=None)))
-    wanted, state, time, reward, planes = stored(jax.tree.map(each, parts))
+    parts = computed_once((wanted, state, time, reward, plane._replace(distance=None, motion=None)))
+    wanted, state, time, reward, planes = computed_once(jax.tree.map(each, parts))
     planes = planes._replace(motion=stopping.motion(state, time))
     lanes = max(len(time) // _LANE_SHARE, _FEWEST_LANES)
     starting, running = branch(key, 0), branch(key, 1)
@@ -154,7 +155,7 @@ def slope_mismatch(
         start, later, weight, early = state + epsilon * planes.conormal, time, 1 / epsilon, 0
     stop = run_to_stop(stopping, start, later, running, wanted=wanted, lanes=lanes)
     slopes = weight * (stopping.reward(stop.state, stop.time) - reward) + early
-    mismatch = stored(slopes).reshape(-1, splashes).mean(axis=1) - reward_slope
+    mismatch = computed_once(slopes).reshape(-1, splashes).mean(axis=1) - reward_slope
     return mismatch / plane.slope, stop.work.reshape(-1, splashes).sum(axis=1)
 
 

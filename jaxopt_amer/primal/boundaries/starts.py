@@ -11,11 +11,12 @@ from jaxtyping import Array
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, side
+from jaxopt_amer.primal.boundaries.base import Boundary, side
+from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import Threshold, in_logs
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
-from jaxopt_amer.primal.boundaries.smoothing import Dated
+from jaxopt_amer.shapes import Scalar
 
 # Today's levels to try, in standard deviations of the statistic at maturity beyond the strike.
 _DEPTHS = (0.15, 0.3, 0.5, 0.75, 1.0, 1.3, 1.7, 2.2, 3.0, 4.0, 6.0, 10.0)
@@ -50,13 +51,13 @@ def first_guess(
         return family.between(level, strike, jnp.maximum(problem.times[-1], 1e-6))
 
     def value(level: Scalar) -> Scalar:
-        return Dated(guess(level), problem, control).held_values(paths, jnp.zeros(())).mean()
+        return DatedRule(guess(level), problem, control).held_values(paths, jnp.zeros(())).mean()
 
     return guess(levels[jnp.argmax(jax.lax.map(value, levels))])
 
 
 @eqx.filter_jit
-def start_points(rule: Dated, draws: Draws) -> Any:
+def start_points(rule: DatedRule, draws: Draws) -> Any:
     """The rule's parameters, then a move each way along p directions, stacked.
 
     Each move shifts the boundary equally far, and the shifts are uncorrelated along the paths. So
@@ -68,7 +69,7 @@ def start_points(rule: Dated, draws: Draws) -> Any:
     states = simulate(problem, draws).states[..., :_METRIC_PATHS]
 
     def gaps(flat: Array) -> Array:
-        moved = Dated(eqx.combine(unravel(flat), rest), problem, None)
+        moved = DatedRule(eqx.combine(unravel(flat), rest), problem, None)
         return jax.vmap(moved.gap)(jnp.arange(problem.steps + 1), states).ravel()
 
     shifts = jax.jacfwd(gaps)(flat)

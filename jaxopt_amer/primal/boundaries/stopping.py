@@ -6,14 +6,14 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxopt_amer.contracts.exercise import American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.models.base import Model, State
-from jaxopt_amer.models.diffusion import Diffusion, Times, shocks
-from jaxopt_amer.montecarlo.problem import PerPath, Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, Scalar, gaps, statistic
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.diffusion import Diffusion, shocks
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries.base import Boundary, gaps, statistic
 from jaxopt_amer.primal.boundaries.families import (
     ConstantBoundary,
     ExponentialBoundary,
@@ -27,8 +27,12 @@ from jaxopt_amer.primal.boundaries.lognormal import (
     is_lognormal,
     mixed,
 )
-
-Normals = Float[Array, "factors paths"]
+from jaxopt_amer.shapes import (
+    PerPath,
+    Scalar,
+    State,
+    StepNormals,
+)
 
 # The boundary is looked for within this many standard deviations of a step.
 _REACH = 5.0
@@ -38,8 +42,8 @@ class Motion(NamedTuple):
     """Frozen coefficients: dX = drift dt + shock(dW). `exposure` is the transpose of `shock`."""
 
     drift: State
-    shock: Callable[[Normals], State]
-    exposure: Callable[[State], Normals]
+    shock: Callable[[StepNormals], State]
+    exposure: Callable[[State], StepNormals]
 
 
 class Plane(NamedTuple):
@@ -53,20 +57,20 @@ class Plane(NamedTuple):
     distance: PerPath
     speed: PerPath
     slope: PerPath
-    normal: Normals
+    normal: StepNormals
     conormal: State
     motion: Motion
 
-    def across(self, normals: Normals) -> PerPath:
+    def across(self, normals: StepNormals) -> PerPath:
         return (self.normal * normals).sum(axis=0)
 
-    def along(self, normals: Normals) -> State | float:
+    def along(self, normals: StepNormals) -> State | float:
         """The move, in unit time, that leaves the distance alone."""
         if len(normals) == 1:
             return 0.0
         return self.motion.shock(normals) - self.conormal * self.across(normals)
 
-    def move(self, elapsed: Times, change: Array) -> State:
+    def move(self, elapsed: PerPath, change: Array) -> State:
         """The mean move over `elapsed`, given that the distance changes by `change`."""
         return self.motion.drift * elapsed + self.conormal * (change - self.speed * elapsed)
 
@@ -112,19 +116,19 @@ class Stopping(eqx.Module):
     def start(self, paths: int) -> State:
         return jnp.repeat(self.model.start()[:, None], paths, axis=1)
 
-    def gap(self, state: State, time: Times) -> PerPath:
+    def gap(self, state: State, time: PerPath) -> PerPath:
         # Rounding must not carry a time past maturity, where a user's √(T - t) is NaN.
         time = jnp.where(time > self.option.maturity, self.option.maturity, time)
         return gaps(self.boundary, self.model.prices(state), time, self.option, self.model)
 
-    def reward(self, state: State, time: Times) -> PerPath:
+    def reward(self, state: State, time: PerPath) -> PerPath:
         level = statistic(self.option)(self.model.prices(state))
         paid = self.model.discount(time) * self.option.payoff.amount(level)
         if self.control is None:
             return paid
         return paid - self.control.european(self.option, level, time)
 
-    def motion(self, state: State, time: Times) -> Motion:
+    def motion(self, state: State, time: PerPath) -> Motion:
         model = self.model
         if isinstance(model, Diffusion):
             drift, noise = model.coefficients(state, time)
@@ -137,7 +141,7 @@ class Stopping(eqx.Module):
             lambda gradient: mixed(model, vol * gradient),
         )
 
-    def plane(self, state: State, time: Times, length: Times) -> Plane:
+    def plane(self, state: State, time: PerPath, length: PerPath) -> Plane:
         """The plane for a step of `length`: a tangent in the state, and a chord in time.
 
         It depends on nothing after `time`, so touching it is a true stopping time.
@@ -167,7 +171,7 @@ class Stopping(eqx.Module):
         shared = (plane._replace(motion=None), gradient)
         return eqx.tree_at(lambda s: s.shared, self, shared, is_leaf=lambda x: x is None)
 
-    def _shared_plane(self, state: State, time: Times, length: Times, motion: Motion) -> Plane:
+    def _shared_plane(self, state: State, time: PerPath, length: PerPath, motion: Motion) -> Plane:
         assert self.shared is not None
         plane, gradient = self.shared[0]._replace(motion=motion), self.shared[1]
         # A Black-Scholes state is zero today.
@@ -179,7 +183,12 @@ class Stopping(eqx.Module):
         return plane._replace(distance=now + moved, speed=drift + (then - now) / length)
 
     def _plane_at(
-        self, point: State, time: Times, length: Times, motion: Motion, shift: State | None = None
+        self,
+        point: State,
+        time: PerPath,
+        length: PerPath,
+        motion: Motion,
+        shift: State | None = None,
     ) -> Plane:
         """The plane through h's linearisation at `point`, seen from `point + shift`."""
         gap, pullback = jax.vjp(lambda x: self.gap(x, time), point)

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxopt_amer.inputs import float_type
-from jaxopt_amer.montecarlo.draws import normal_from_bits, stored
+from jaxopt_amer.montecarlo.draws import normal_from_bits, uniform_from_bits
 from jaxopt_amer.montecarlo.philox import philox
+from jaxopt_amer.numerics import computed_once, float_type
 
 Stream = UInt32[Array, "2"]
 """The two words of a Philox key."""
@@ -26,6 +26,6 @@ def noise(
 ) -> tuple[Float[Array, "normals paths"], Float[Array, "uniforms paths"]]:
     """Rows of standard normals, and of uniforms on (0, 1), from one draw of bits."""
     counters = jnp.arange((normals + uniforms) * paths, dtype=jnp.uint32).reshape(-1, paths)
-    bits = stored(philox(*stored(key), counters))
-    uniform = ((bits[normals:] >> 9).astype(jnp.float32) + 0.5) * np.float32(2.0**-23)
+    bits = computed_once(philox(*computed_once(key), counters))
+    uniform = uniform_from_bits(bits[normals:])
     return normal_from_bits(bits[:normals]).astype(float_type()), uniform.astype(float_type())

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxopt_amer.models.base import State
-from jaxopt_amer.montecarlo.problem import PerPath
-from jaxopt_amer.primal.boundaries.stopping import Normals, Stopping
+from jaxopt_amer.primal.boundaries.stopping import Stopping
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
+from jaxopt_amer.shapes import PerPath, State, StepNormals
 
 # The steps between two gatherings of the paths that still run.
 _ROUND = 8
@@ -78,7 +77,7 @@ def touch_fractions(start: Array, end: Array, normal: Array) -> tuple[Array, Arr
     return start**2 / (start**2 + root), root / (root + end**2), root / (root + product)
 
 
-def _noise(key: Stream, stopping: Stopping, walk: _Walk) -> tuple[Normals, Array]:
+def _noise(key: Stream, stopping: Stopping, walk: _Walk) -> tuple[StepNormals, Array]:
     return noise(key, len(walk.time), normals=stopping.model.factors, uniforms=1)
 
 
@@ -87,7 +86,7 @@ def _length(stopping: Stopping, time: PerPath) -> PerPath:
     return left if stopping.straight else jnp.minimum(stopping.step, left)
 
 
-def _step(stopping: Stopping, walk: _Walk, normals: Normals, uniform: Array) -> _Walk:
+def _step(stopping: Stopping, walk: _Walk, normals: StepNormals, uniform: Array) -> _Walk:
     length = _length(stopping, walk.time)
     plane, root = stopping.plane(walk.state, walk.time, length), jnp.sqrt(length)
     end = plane.distance + plane.speed * length + root * plane.across(normals)

@@ -9,24 +9,24 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import NON_NEGATIVE, count, has_nan, is_traced, real
+from jaxopt_amer.inputs import NON_NEGATIVE, count, real, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import require_finite
 from jaxopt_amer.montecarlo.draws import Draws
-from jaxopt_amer.montecarlo.estimate import Estimate, Moments
+from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.jumps import guard_slopes
 from jaxopt_amer.montecarlo.memory import require_memory
+from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
-from jaxopt_amer.montecarlo.problem import PerPath, Problem
-from jaxopt_amer.primal.boundaries.base import (
-    Boundary,
-    Scalar,
-    checked_boundary,
-    statistic,
-)
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, statistic
+from jaxopt_amer.primal.boundaries.bridges import bridged_values
+from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
-from jaxopt_amer.primal.boundaries.smoothing import Dated, bridged_values
 from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
+from jaxopt_amer.shapes import PerPath, Scalar
+from jaxopt_amer.tracing import has_nan, is_traced
 
 _compiled_average = eqx.filter_jit(average)
 
@@ -60,22 +60,22 @@ def boundary_value(
     boundary, paths = checked_boundary(boundary), checked_paths("paths", paths)
     steps, width = count("steps", steps, most=MOST_DATES), real("band", band, NON_NEGATIVE)
     problem = dated_problem(option, model, None, steps)
-    market = european_control(option, model) if control else None
+    market = european_control(option, model) if switch("control", control) else None
     if isinstance(option.exercise, American):
         require_american(option, model, "boundary_value of an American option")
         rule = Stopping(boundary, option, problem.model, market, steps)
         caveats, numbers = rule.caveats, (steps + 16) * (model.assets + 2)
     else:
-        rule = Dated(boundary, problem, market)
+        rule = DatedRule(boundary, problem, market)
         caveats, numbers = problem.caveats, numbers_per_path(problem)
     samples = max(-(-paths // 2), 2) if antithetic else paths
     block = block_size(numbers, largest=4096)
     require_memory(16 * block * numbers, f"A block of {block:,} paths", "Use fewer steps or dates.")
-    inputs = (rule, width, bool(antithetic))
+    inputs = (rule, width, switch("antithetic", antithetic))
     # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
     run = _compiled_average if is_traced((inputs, key)) else average
     moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
-    return finished(moments, caveats, (boundary, option, model))
+    return guard_slopes(finished(moments, caveats, (boundary, option, model)), problem, key)
 
 
 def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:
@@ -92,7 +92,7 @@ def european_control(option: Option, model: Model) -> Lognormal:
     return Lognormal.of(option, model, "control = True")
 
 
-def path_values(inputs: tuple[Stopping | Dated, Scalar, bool], draws: Draws) -> PerPath:
+def path_values(inputs: tuple[Stopping | DatedRule, Scalar, bool], draws: Draws) -> PerPath:
     """The rule's value on each path, or on each mirrored pair, for a band of the given width."""
     rule, band, antithetic = inputs
 

@@ -253,7 +253,7 @@ def test_other_dates_or_factors_are_refused(key):
         ({"degree": 0}, "degree must be at least 1"),
         ({"degree": 2.5}, "degree must be a whole number"),
         ({"descent": "newton"}, "descent must be one of"),
-        ({"optimizer": optax.adam}, "optimizer must be an optax optimizer"),
+        ({"optimizer": optax.adam}, "optimizer must come from optax"),
         ({"sharpness": (1, 2, 3)}, r"a number or \(first, last\)"),
         ({"sharpness": -1}, "sharpness must be positive"),
         ({"descent": "polyak", "sharpness": 5}, "sharpness has no effect"),

@@ -1,4 +1,4 @@
-"""The engines that are formulas: Black-Scholes, and Barone-Adesi and Whaley's approximation."""
+"""Barone-Adesi and Whaley's quadratic approximation."""
 
 import math
 from typing import ClassVar
@@ -7,37 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import safe_sqrt
-from jaxopt_amer.models.schedules import PiecewiseConstant
 from jaxopt_amer.one_asset.contract import Contract, has_two_boundaries
-from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, Greeks, one_sided
-from jaxopt_amer.one_asset.formula import black, normal_cdf
+from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, one_sided
+from jaxopt_amer.one_asset.european import european_value
+from jaxopt_amer.one_asset.formula import normal_cdf
 from jaxopt_amer.one_asset.limits import expiry_boundary, zero_vol_put
 
 _BISECTIONS = 22
 # The critical price is sought between these distances from the strike, in log price.
 _NEAREST, _FARTHEST = 1e-9, 40.0
-
-
-class BlackScholesFormula(Engine):
-    """The exact price of a European option. Parameters may be piecewise constant."""
-
-    elementwise: ClassVar[bool] = True
-
-    def unsupported(self, contract: Contract) -> list[str]:
-        present = {
-            "early exercise": contract.style != "european",
-            "cash dividends": contract.dividends is not None,
-        }
-        return [name for name, is_present in present.items() if is_present]
-
-    def value(self, contract: Contract) -> Array:
-        return contract.guard(european_value(contract))
-
-    def _theta(self, contract: Contract, greeks: Greeks) -> Array:
-        if not any(isinstance(p, PiecewiseConstant) for p in contract.parameters):
-            return greeks.theta
-        return contract.decay(greeks.price, greeks.delta, greeks.gamma)
 
 
 class BaroneAdesiWhaley(Engine):
@@ -72,12 +50,6 @@ class BaroneAdesiWhaley(Engine):
         unit, real = _unit_contract(contract.replace(maturity=contract.maturity - times))
         level = contract.strike * _critical_price(unit)[0]
         return one_sided(contract, jnp.where(real, level, expiry_boundary(contract)))
-
-
-def european_value(contract: Contract) -> Array:
-    interest, dividends, variance = contract.totals()
-    asset, cash = contract.spot * jnp.exp(-dividends), contract.strike * jnp.exp(-interest)
-    return black(contract.sign, asset, cash, safe_sqrt(variance))
 
 
 def _unit_contract(contract: Contract) -> tuple[Contract, Array]:

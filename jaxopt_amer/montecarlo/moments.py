@@ -1,0 +1,55 @@
+"""The running mean and variance of a sample that arrives in blocks."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from jaxopt_amer.montecarlo.estimate import Estimate
+
+
+class Moments(eqx.Module):
+    """The running mean and variance of each leaf of a pytree of samples.
+
+    Blocks are merged around their own means, which keeps float32 accurate over long runs.
+    """
+
+    count: Array
+    mean: PyTree
+    variance: PyTree
+
+    @staticmethod
+    def of(samples: PyTree, included: Bool[Array, " paths"] | None = None) -> "Moments":
+        """The moments along the last axis, over the included paths."""
+        first = jax.tree.leaves(samples)[0]
+        mask = jnp.ones(first.shape[-1], bool) if included is None else included
+        count = mask.sum().astype(jnp.result_type(float))
+
+        def average(values: Array) -> Array:
+            return jnp.where(mask, values, 0).sum(axis=-1) / jnp.maximum(count, 1)
+
+        # Measured from the first sample, a constant has exactly its own mean and no variance.
+        mean = jax.tree.map(lambda x: x[..., 0] + average(x - x[..., :1]), samples)
+        variance = jax.tree.map(lambda x, m: average((x - m[..., None]) ** 2), samples, mean)
+        return Moments(count, mean, variance)
+
+    def merge(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        share = other.count / jnp.maximum(count, 1)
+        shift = jax.tree.map(lambda new, old: new - old, other.mean, self.mean)
+        mean = jax.tree.map(lambda old, step: old + share * step, self.mean, shift)
+        variance = jax.tree.map(
+            lambda old, new, step: (1 - share) * (old + share * step**2) + share * new,
+            self.variance,
+            other.variance,
+            shift,
+        )
+        return Moments(count, mean, variance)
+
+    def estimate(self, caveats: tuple[str, ...] = ()) -> Estimate:
+        def stderr(variance: Array) -> Array:
+            # The inner `where` keeps the gradient finite at zero variance.
+            root = jnp.sqrt(jnp.where(variance == 0, 1, variance) / (self.count - 1))
+            return jnp.where(variance == 0, 0, root)
+
+        return Estimate(self.mean, jax.tree.map(stderr, self.variance), caveats)

@@ -1,0 +1,53 @@
+"""Array operations that several methods need."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def float_type() -> np.dtype:
+    """The float type that JAX is set to."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root that is zero, with zero slope, at and below zero."""
+    return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
+
+
+def single_precision(tree: Any) -> Any:
+    """`tree` with its float arrays in float32, for inner loops."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(jnp.float32) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
+def standardisation(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Each row's mean and reciprocal spread, under weights that sum to one.
+
+    The second is zero for a row that does not vary, such as a price on today's date.
+    """
+    mean = rows[:, 0] + (rows - rows[:, :1]) @ weights
+    # Dividing first keeps the squares of very large or small prices within float32.
+    size = jnp.abs(rows) @ weights
+    relative = jnp.sqrt(((rows - mean[:, None]) / size[:, None]) ** 2 @ weights)
+    return mean, jnp.where(relative > 2e-6, 1 / (relative * size), 0)
+
+
+@jax.custom_batching.custom_vmap
+def computed_once(tree: Any) -> Any:
+    """`tree`, kept in memory for all that read it.
+
+    On CPU, XLA repeats a costly expression in each kernel that reads it, and stops vectorising
+    where it fuses a reshape. It fuses through `optimization_barrier`, but not through a branch.
+    """
+    first = jax.tree.leaves(tree)[-1].ravel()[0]
+    return jax.lax.cond(first > 0, lambda: tree, lambda: jax.tree.map(jnp.copy, tree))
+
+
+# Left to `vmap`, the branch would become a select.
+computed_once.def_vmap(lambda size, batched, tree: (computed_once(tree), batched[0]))

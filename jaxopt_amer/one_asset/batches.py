@@ -1,0 +1,73 @@
+"""Runs an engine over many rows, in blocks of one size and on several threads."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxopt_amer.one_asset.engine import Engine
+
+# A block is one call from Python. Within it, the formulas take as many rows as fit the cache.
+_CACHE_ROWS = 128
+FORMULA_BLOCK = 8 * _CACHE_ROWS
+LATTICE_BLOCK = 64
+# XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class Batches(NamedTuple):
+    """An engine, and how its rows are split up."""
+
+    engine: Engine
+    block: int
+    threads: int
+
+    def map(self, task: Callable[..., Any], *inputs: PyTree) -> Any:
+        leaves, structure = jax.tree.flatten(inputs)
+        size, kernel = len(leaves[0]), _kernel(task, self.engine, structure)
+        padded = [np.pad(leaf, (0, -size % self.block), mode="edge") for leaf in leaves]
+        # A worker thread does not inherit `with jax.enable_x64()`.
+        float64 = leaves[0].dtype == np.float64
+
+        def one_block(start: int) -> PyTree:
+            with jax.enable_x64(float64):
+                result = kernel(*(leaf[start : start + self.block] for leaf in padded))
+            return jax.tree.map(np.asarray, result)
+
+        # The first block compiles, which must happen only once.
+        blocks = [one_block(0)]
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            blocks += pool.map(one_block, range(self.block, size, self.block))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *blocks)
+
+
+def take_rows(tree: PyTree, rows: np.ndarray | int) -> PyTree:
+    return jax.tree.map(lambda column: column[rows], tree)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callable[..., Any]:
+    def kernel(*leaves: jax.Array) -> PyTree:
+        inputs = jax.tree.unflatten(structure, leaves)
+        if engine.elementwise:
+            parts = jax.tree.map(lambda column: column.reshape(-1, _CACHE_ROWS), inputs)
+            return jax.tree.map(jnp.ravel, jax.lax.map(lambda part: task(engine, *part), parts))
+        if len(leaves[0]) == 1:
+            return jax.tree.map(lambda x: x[None], task(engine, *take_rows(inputs, 0)))
+        return jax.vmap(functools.partial(task, engine))(*inputs)
+
+    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    return jax.jit(kernel, compiler_options=options)

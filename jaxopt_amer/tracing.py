@@ -1,0 +1,32 @@
+"""Tells concrete values from those that `jit`, `vmap` or `grad` is tracing."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def has_nan(tree: Any) -> Array:
+    """Whether any float leaf holds a NaN, as a traced bad input does."""
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return jnp.isnan(sum(leaf.sum() for leaf in leaves))
+
+
+def known(value: Array) -> np.ndarray | None:
+    """The value on the host, or None if it is traced. Under `grad` alone it is still known."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def frozen(tree: Any) -> Any:
+    """`tree`, cut off from gradients. A fit is held fixed when its bound is differentiated."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
