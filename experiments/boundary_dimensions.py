@@ -81,8 +81,8 @@ def main() -> None:
                     "assets": assets,
                     "method": name,
                     "price": row["price"],
-                    "shortfall %": 100 * (1 - float(found.value) / row["price"]),
-                    "stderr %": 100 * float(found.stderr) / row["price"],
+                    "shortfall %": f"{100 * (1 - found.value / row['price']):z.2f}",
+                    "stderr %": f"{100 * found.stderr / row['price']:.2f}",
                     "fit seconds": round(fitting, 1),
                     "value seconds": round(valuing, 1),
                 }
@@ -95,11 +95,15 @@ def draw(config: Config, rows: list[dict[str, Any]]) -> None:
     figure, (error, time) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
     for name in dict.fromkeys(row["method"] for row in rows):
         own = {column: [r[column] for r in rows if r["method"] == name] for column in rows[0]}
-        error.errorbar(own["assets"], own["shortfall %"], own["stderr %"], marker="o", label=name)
+        shortfall, stderr = (np.array(own[c], float) for c in ("shortfall %", "stderr %"))
+        error.errorbar(own["assets"], shortfall, stderr, marker="o", label=name)
         time.loglog(own["assets"], own["fit seconds"], "o-")
     error.set(xscale="log", xlabel="assets", ylabel="shortfall, % of the price")
     time.set(xlabel="assets", ylabel="seconds to fit")
-    error.legend(loc="upper left")
+    for axis in (error.xaxis, time.xaxis, time.yaxis):
+        axis.set(major_formatter="{x:g}", minor_formatter="")
+    time.set_ylim(0.5, 100)
+    figure.legend(*error.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(config.output / "boundary_dimensions.png", dpi=90)
     plt.close(figure)
 

@@ -108,7 +108,7 @@ def main() -> None:
         path = iterates(config, lambda _, chosen=optimizer: chosen, np.zeros(config.runs), key)
         answers[name] = running_mean(path)
     peers = [
-        ("SGD, rate / n", lambda rate: optax.sgd(lambda n: rate / (n + 1)), (0.1, 3000)),
+        ("SGD at rate / n", lambda rate: optax.sgd(lambda n: rate / (n + 1)), (0.1, 3000)),
         ("Adam", optax.adam, (1e-3, 1)),
     ]
     for name, make, span in peers:
@@ -120,18 +120,24 @@ def main() -> None:
     for name, path in answers.items():
         missed, (level, growth) = np.asarray(shortfall(path[-1])), path[-1].var(axis=0, ddof=1)
         summary = {"median shortfall": np.median(missed), "worst": missed.max()}
-        rows.append({"optimizer": name, **summary, "var level": level, "var growth": growth})
+        summary |= {"variance of level": level, "of growth": growth}
+        rows.append({"optimizer": name} | {column: f"{x:.1e}" for column, x in summary.items()})
     _harness.write_table(config, "boundary_optimizers", rows)
     draw(config, answers)
 
 
 def draw(config: Config, answers: dict[str, np.ndarray]) -> None:
-    figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-    steps = np.arange(len(STARTS), config.steps)
+    figure, (*axes, missed) = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")
+    steps = np.unique(np.geomspace(len(STARTS), config.steps - 1, 150).astype(int))
     for column, (axis, parameter) in enumerate(zip(axes, ["level", "growth"], strict=True)):
         for name, path in answers.items():
             axis.loglog(steps + 1, path[steps, :, column].var(axis=1), label=name)
-        axis.set(xlabel="step", ylabel=f"variance of {parameter} over the runs")
+        # While every run sits on one face of the box, the variance is zero.
+        top = axis.dataLim.ymax
+        axis.set(xlabel="step", title=f"variance of {parameter}", ylim=(1e-7 * top, 3 * top))
+    for path in answers.values():
+        missed.loglog(steps + 1, [np.median(shortfall(path[step])) for step in steps])
+    missed.set(xlabel="step", title="median shortfall")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(config.output / "boundary_optimizers.png", dpi=90)
     plt.close(figure)

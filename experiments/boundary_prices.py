@@ -26,8 +26,12 @@ class Config(_harness.BaseConfig):
 
 def row(name: str, found: ja.Estimate, price: float) -> dict[str, object]:
     value, stderr = float(found.value), float(found.stderr)
-    short = {"shortfall": price - value, "in %": f"{100 * (1 - value / price):.3f}"}
-    return {"boundary": name, "value": value, "stderr": stderr, "price": f"{price:.7g}"} | short
+    return {
+        "boundary": name,
+        "value": f"{value:.4f} ± {stderr:.4f}",
+        "price": f"{price:.7g}",
+        "shortfall": f"{1 - value / price:.3%}",
+    }
 
 
 def main() -> None:
@@ -48,6 +52,7 @@ def main() -> None:
         times = 1 - np.linspace(1, 0, 200) ** 2
         curve = jax.jit(jax.vmap(type(boundary).curve, (None, 0, None, None)))
         axis.plot(times, curve(boundary, times, put, stock), label=name.lower())
+    axis.plot(times, ja.exercise_boundary(put, stock, times).upper, "k:", label="exact")
     axis.set(xlabel="time", ylabel="exercise at or below")
     axis.legend()
     figure.savefig(config.output / "boundary_prices.png", dpi=90)

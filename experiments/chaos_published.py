@@ -14,8 +14,8 @@ import jaxopt_amer as ja
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.objective import Objective, sweep
 from jaxopt_amer.dual.chaos.samples import Simulated
+from jaxopt_amer.formatting import with_error
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.estimate import with_error
 from jaxopt_amer.montecarlo.problem import Problem
 
 
