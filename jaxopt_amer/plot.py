@@ -52,7 +52,7 @@ def exercise_region(
             "exercise_region draws options on one or two Black-Scholes assets, without a running "
             "state. For others, use exercise_probability."
         )
-    ax = ax or plt.subplots(layout="constrained")[1]
+    ax = ax or plt.subplots(figsize=(6.8, 4.4), layout="constrained")[1]
     sample = simulate(problem, Draws.of(jax.random.key(0), Purpose.PILOT, 2048)).states
     if model.assets == 1:
         states = _span(sample[-1])

@@ -58,7 +58,7 @@ class Sensitivities(Readable):
         return self._report().html() if is_one_number(self.price.value) else None
 
     def _report(self) -> Report:
-        rows = [("price", with_error(self.price.value, self.price.stderr))]
+        rows = [("policy's value", with_error(self.price.value, self.price.stderr))]
         for name in DERIVATIVES:
             estimate = getattr(self, name)
             values, errors = np.asarray(estimate.value), np.asarray(estimate.stderr)
