@@ -42,13 +42,23 @@ _DIGITS = {
     )
     for mark, own, other in [("point", ".", ","), ("comma", ",", ".")]
 }
-_TENOR = re.compile(r"(.*\d) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
-_SYMBOL = re.compile(r"(?:o:|[.-])?[a-z0-9.^/_-]{1,8}? *(\d\d)(\d\d)(\d\d)([cp])(\d{8})")
+# pandas writes a difference of dates as "45 days 00:00:00".
+_TENOR = re.compile(
+    r"(.*\d) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)(?: 00:00:00)?"
+)
+_DAY_COUNT = re.compile(r"(\d+) ?/ ?(365|360|252)")
+# The OCC gives the strike in eight digits of thousandths, and some brokers as it is.
+_SYMBOL = re.compile(
+    r"(?:o:|[.-])?(?P<root>[a-z0-9.^/_-]{1,8}?) *(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)"
+    r"(?P<type>[cp])(?:(?P<thousandths>\d{8})|(?P<strike>[1-9]\d{0,4}(?:\.\d+)?))"
+)
 
 _TYPES = dict.fromkeys(["p", "put", "puts", "pe"], "put")
 _TYPES |= dict.fromkeys(["c", "call", "calls", "ce"], "call")
 _STYLES = dict.fromkeys(["a", "am", "amer", "american"], "american")
 _STYLES |= dict.fromkeys(["e", "eu", "eur", "euro", "european", "ce", "pe"], "european")
+_TRUTHS = dict.fromkeys(["true", "yes", "y", "1"], True)
+_TRUTHS |= dict.fromkeys(["false", "no", "n", "0"], False)
 
 
 class Number(NamedTuple):
@@ -58,6 +68,7 @@ class Number(NamedTuple):
 
 
 class Symbol(NamedTuple):
+    root: str
     type: str
     expiry: datetime.date
     strike: float
@@ -78,7 +89,7 @@ def is_blank(cell: str) -> bool:
 
 def read_number(cell: str, decimal: str) -> Number | None:
     """A number such as 25%, $1,250.00 or (0.5), whose decimal mark is "point" or "comma"."""
-    text = tidy(cell)
+    text = re.sub(r"(?<=\d)[.,]--?$", "", tidy(cell))  # 105.- is a whole price, not a negative.
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     parts = _DRESSED.fullmatch(text)
@@ -101,7 +112,9 @@ def is_number(cell: str) -> bool:
 
 
 def read_tenor(cell: str, decimal: str) -> float | None:
-    """The years in a cell such as 3M or 45 days."""
+    """The years in a cell such as 3M, 45 days or 45/365."""
+    if parts := _DAY_COUNT.fullmatch(tidy(cell)):
+        return float(parts[1]) / int(parts[2])
     parts = _TENOR.fullmatch(tidy(cell))
     number = parts and read_number(parts[1], decimal)
     if not parts or not number or number.sign:
@@ -120,15 +133,20 @@ def read_kind(cell: str) -> tuple[str | None, str | None]:
     return next(iter(types), None), next(iter(styles), None)
 
 
+def read_truth(cell: str) -> bool | None:
+    return _TRUTHS.get(tidy(cell))
+
+
 def read_symbol(cell: str) -> Symbol | None:
     """A listed option's OCC symbol, such as AAPL270115C00150000."""
     if not (parts := _SYMBOL.fullmatch(tidy(cell))):
         return None
     try:
-        expiry = datetime.date(2000 + int(parts[1]), int(parts[2]), int(parts[3]))
+        expiry = datetime.date(2000 + int(parts["year"]), int(parts["month"]), int(parts["day"]))
     except ValueError:
         return None
-    return Symbol(_TYPES[parts[4]], expiry, int(parts[5]) / 1000)
+    strike = float(parts["strike"] or int(parts["thousandths"]) / 1000)
+    return Symbol(parts["root"], _TYPES[parts["type"]], expiry, strike)
 
 
 def quoted(cell: str) -> str:

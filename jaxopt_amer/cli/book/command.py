@@ -10,9 +10,10 @@ from typing import TextIO
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.book.destination import check_destination, open_destination
 from jaxopt_amer.cli.book.options import read_options
+from jaxopt_amer.cli.book.plan import Plan
 from jaxopt_amer.cli.book.results import price_options, result_names
 from jaxopt_amer.cli.book.source import open_source
-from jaxopt_amer.cli.book.survey import Plan, survey
+from jaxopt_amer.cli.book.survey import survey
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, Writer, added_headings
 from jaxopt_amer.montecarlo.loops import Progress

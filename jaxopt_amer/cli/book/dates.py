@@ -16,6 +16,7 @@ _NUMERIC = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:[.,]0+|[ t]\d\d:?\d\d.*)?")
 _SERIAL = re.compile(r"([3-7]\d{4})(?:[.,]\d+)?")
+_UNIX_TIME = re.compile(r"([12]\d{9})(?:000)?")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 # dateutil fills in what a date lacks. Two defaults that give two answers show that it did.
 _DEFAULTS = (datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 2))
@@ -59,6 +60,8 @@ def _readings(cell: str) -> Readings:
         date = _date(*parts.groups())
     elif parts := _SERIAL.fullmatch(text):
         date = _SPREADSHEET_EPOCH + datetime.timedelta(int(parts[1]))
+    elif parts := _UNIX_TIME.fullmatch(text):
+        date = datetime.datetime.fromtimestamp(int(parts[1]), datetime.UTC).date()
     else:
         date = _spelled_out(text)
     return dict.fromkeys(ORDERS, date) if date else {}

@@ -4,16 +4,25 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from jaxopt_amer.cli.book.arguments import BookArguments
-from jaxopt_amer.cli.book.cells import is_blank, is_number, quoted, read_kind, read_symbol, tidy
+from jaxopt_amer.cli.book.cells import (
+    is_blank,
+    is_number,
+    quoted,
+    read_kind,
+    read_symbol,
+    read_truth,
+    tidy,
+)
 from jaxopt_amer.cli.book.dates import readings
-from jaxopt_amer.cli.book.headings import FIELDS, key, meanings
-from jaxopt_amer.cli.book.sheet import Sheet
+from jaxopt_amer.cli.book.flags import assignments
+from jaxopt_amer.cli.book.headings import ANSWERS, FIELDS, VOL_OR_VOLUME, key, meanings, stated_unit
+from jaxopt_amer.cli.book.sheet import SURE_SCORE, Sheet
 
-_SYNONYMS = {"expiry": "maturity", "price": "quote"}
 _FITS: dict[str, Callable[[str], object]] = {
     "type": lambda cell: read_kind(cell)[0],
     "exercise": lambda cell: (
-        tidy(cell) in ("bermudan", "asian") or (read_kind(cell)[1] and not read_kind(cell)[0])
+        tidy(cell).startswith(("bermud", "asian"))
+        or (read_kind(cell)[1] and not read_kind(cell)[0])
     ),
     "symbol": read_symbol,
     "as_of": readings,
@@ -23,28 +32,14 @@ _EASILY_MISTAKEN = ("spot", "rate", "dividend_yield", "vol", "quote")
 _SIDES = ("bid", "ask")
 
 
-def assignments(flag: str, pairs: Sequence[str], fields: Sequence[str]) -> dict[str, str]:
-    """The values of a repeated flag such as `--column vol=IV`."""
-    chosen = {}
-    for pair in pairs:
-        name, equals, value = pair.partition("=")
-        field = name.strip().lower().replace("-", "_")
-        field = _SYNONYMS.get(field, field)
-        if not equals or field not in fields:
-            raise ValueError(
-                f"{flag} takes FIELD=VALUE, where FIELD is one of {', '.join(fields)}, "
-                f"but got {pair!r}."
-            )
-        chosen[field] = value.strip()
-    return chosen
-
-
 def header_score(cells: Sequence[str], named: Mapping[str, str]) -> int:
     """How many fields a line would name if it were the header."""
     words = [cell for cell in set(cells) if not cell.lstrip("-")[:1].isdigit()]
     found = {meaning.field for cell in words for meaning in meanings(cell)[:1]}
     keys = set(map(key, cells)) if named else set()
-    return len(found | {f for f, name in named.items() if name and key(name) in keys})
+    found |= {field for field, name in named.items() if name and key(name) in keys}
+    # A block of settings above the book may name the spot, the rate, the vol and the life.
+    return len(found) if found & {"strike", "symbol"} else min(len(found), SURE_SCORE - 1)
 
 
 def find_fields(sheet: Sheet, arguments: BookArguments, notes: list[str]) -> dict[str, int]:
@@ -55,6 +50,14 @@ def find_fields(sheet: Sheet, arguments: BookArguments, notes: list[str]) -> dic
     has_market = all(named.get(side, candidates[side]) for side in _SIDES)
     # A bare "date" may be the day of the trade, and a bare "price" what was paid then.
     outranked = {"as_of": arguments.as_of is not None, "quote": has_market}
+    has_symbol = named.get("symbol", candidates["symbol"])
+    if has_symbol:
+        # A bare "time" may be that of the last trade.
+        candidates["maturity"] = [
+            (i, is_sure)
+            for i, is_sure in candidates["maturity"]
+            if is_sure or stated_unit(sheet.header[i])
+        ]
     for field in (field for field in FIELDS if field not in named):
         sure = [index for index, is_sure in candidates[field] if is_sure]
         unsure = [] if outranked.get(field) else [index for index, _ in candidates[field]]
@@ -63,6 +66,11 @@ def find_fields(sheet: Sheet, arguments: BookArguments, notes: list[str]) -> dic
             if not sure and field in _EASILY_MISTAKEN:
                 heading = quoted(sheet.header[found[field]])
                 notes.append(f"The {field} is the column {heading}; --column changes that.")
+    if not ("type" in found or "type" in named or has_symbol):
+        # Cells that cannot be read make bad rows. Passed over, --type would override them.
+        for index, heading in enumerate(sheet.header):
+            if key(heading) == "type" and index not in found.values():
+                found.setdefault("type", index)
     if not has_market and any(named.get(side) for side in _SIDES):
         raise ValueError("A mid price needs both --column bid=NAME and --column ask=NAME.")
     if not has_market or named.get("quote"):
@@ -91,7 +99,8 @@ def _candidates(sheet: Sheet, taken: set[int]) -> dict[str, list[tuple[int, bool
             cells = [cell for cell in set(sheet.sample[index]) if not is_blank(cell)]
             # A column that begins empty may be filled further down.
             is_open = not cells and field not in ("symbol", "exercise", "as_of")
-            if is_sure or is_open or any(map(_FITS.get(field, is_number), cells)):
+            answers = key(heading) in ANSWERS and any(read_truth(c) is not None for c in cells)
+            if is_sure or is_open or answers or any(map(_FITS.get(field, is_number), cells)):
                 candidates[field].append((index, is_sure))
     return candidates
 
@@ -102,20 +111,31 @@ def _choose(
     if len(options) == 1 or field == "symbol":
         return options[0]
     names = [sheet.header[i] for i in options]
+    wanted = []
     if field == "maturity":
         # An expiry beside the time left: the first needs a valuation date, the second does not.
         wanted = [
             i for i in options if any(map(readings, sheet.sample[i])) == bool(arguments.as_of)
         ]
-        if len(wanted) == 1:
-            notes.append(f"Of {_listed(names)}, {quoted(sheet.header[wanted[0]])} is the maturity.")
-            return wanted[0]
+    elif field == "vol":
+        wanted = [i for i in options if not _is_volume(sheet.header[i], sheet.sample[i])]
+    if len(wanted) == 1:
+        notes.append(f"Of {_listed(names)}, {quoted(sheet.header[wanted[0]])} is the {field}.")
+        return wanted[0]
     first = names[0].strip()
     choice = first if len(set(map(key, names))) == len(names) else str(options[0] + 1)
+    twice = " If a row holds a call and a put, run once for each, with --type."
     raise ValueError(
         f"Each of the columns {_listed(names)} could be the {field}. "
         f"Choose one by name or number, as in --column '{field}={choice}'."
+        + twice
+        * (choice != first)
     )
+
+
+def _is_volume(heading: str, cells: Sequence[str]) -> bool:
+    counts = (re.fullmatch(r"\d+(,\d{3})*(\.0)?", cell.strip()) or is_blank(cell) for cell in cells)
+    return key(heading) in VOL_OR_VOLUME and not stated_unit(heading) and all(counts)
 
 
 def _require_enough(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from jaxopt_amer.cli.book.cells import quoted, read_number, read_tenor
 from jaxopt_amer.cli.book.dates import ORDERS, likely_readings, readings
+from jaxopt_amer.cli.book.headings import stated_order
 
 _LEADING_ZERO = re.compile(r"(?<![\d.,' ])0(?=[.,]\d)")
 _TO_SHAPE = str.maketrans("023456789", "111111111")
@@ -46,6 +47,15 @@ class DecimalMark:
                 )
         return mark
 
+    def note(self, mark: str, delimiter: str) -> str | None:
+        """A reminder, where the mark is not the one that goes with the delimiter."""
+        if not self._doubts or (mark == "point") == (delimiter != ";"):
+            return None
+        line, cell = next(iter(self._doubts.values()))
+        return (
+            f"Line {line}: {quoted(cell)} was read with a decimal {mark}; --decimal changes that."
+        )
+
 
 class DateOrder:
     """A date such as 15/01/2027 shows the order. One such as 03/04/2027 depends on it."""
@@ -56,7 +66,9 @@ class DateOrder:
         self._likely = set(ORDERS)
         self._doubt: tuple[int, str] | None = None
 
-    def see(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+    def see(self, heading: str, cells: Sequence[str], lines: Sequence[int]) -> None:
+        if (stated := stated_order(heading)) in ORDERS:
+            self._likely &= {stated}
         for cell in dict.fromkeys(cells):
             if found := readings(cell):
                 likely = likely_readings(cell)

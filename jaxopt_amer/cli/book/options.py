@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,17 +15,19 @@ from jaxopt_amer.cli.book.cells import (
     read_kind,
     read_symbol,
     read_tenor,
+    read_truth,
 )
 from jaxopt_amer.cli.book.dates import read_date, readings
-from jaxopt_amer.cli.book.headings import UNITS
+from jaxopt_amer.cli.book.headings import ANSWERS, UNITS, key
 from jaxopt_amer.cli.book.numbers import read_numbers
+from jaxopt_amer.cli.book.plan import Plan
 from jaxopt_amer.cli.book.sheet import Chunk
-from jaxopt_amer.cli.book.survey import Plan
 from jaxopt_amer.cli.book.units import SUSPECT
 
 MOST_YEARS = 200
 
 _LEAST_VENDOR_VOL = 1e-4
+_CONTRADICTS = "contradicts the symbol; --column symbol= ignores that"
 _FRACTIONS = ("vol", "rate", "dividend_yield")
 _HAS_FLAG = ("type", "spot", "rate", "dividend_yield", "as_of")
 
@@ -120,9 +123,12 @@ class _Reader:
             (0, "type", "put or call"),
             (1, "exercise", "American or European"),
         ]:
-            own = self._each(field, lambda cell, part=part: read_kind(cell)[part] or "", object)
+            own = self._each(field, functools.partial(self._kind, field, part), object)
             blank = self._each(field, is_blank, bool)
-            self.faults.add((own == "") & ~blank, self._about(field, f"is not {words}"))
+            ignore = f"; --column {field}= ignores the column" * (
+                field == "type" and field in self.plan.defaults
+            )
+            self.faults.add((own == "") & ~blank, self._about(field, f"is not {words}{ignore}"))
             if field == "type":
                 other = np.array([symbol.type if symbol else "" for symbol in self.symbols], object)
             else:
@@ -135,6 +141,13 @@ class _Reader:
             columns[field] = np.where(found == "", self.plan.defaults.get(field, ""), found)
             self._require(field, columns[field] == "")
         return columns
+
+    def _kind(self, field: str, part: int, cell: str) -> str:
+        column = self.plan.fields.get(field)
+        answers = column is not None and ANSWERS.get(key(self.plan.sheet.header[column]))
+        if answers and (truth := read_truth(cell)) is not None:
+            return answers[truth]
+        return read_kind(cell)[part] or ""
 
     def _numbers(self, field: str, faults: Reasons) -> np.ndarray:
         """The field in the library's units, with NaN where it is missing or faulty."""
@@ -152,14 +165,17 @@ class _Reader:
         faults.add(np.isinf(values), self._about(field, "is too large"))
         if unit := self.plan.units.get(field):
             values = np.where(signs == "", values / UNITS[field][unit], values)
-        elif field == "vol":
-            remedy = "is ambiguous: write it with a percent sign, or pass --unit vol=decimal"
-            faults.add((values > SUSPECT[field]) & (signs == ""), self._about(field, remedy))
+        elif field in _FRACTIONS:
+            remedy = f"is ambiguous: write it with a percent sign, or pass --unit {field}=decimal"
+            sizes = values if field == "vol" else np.abs(values)
+            faults.add((sizes > SUSPECT[field]) & (signs == ""), self._about(field, remedy))
         return np.where(blank, default, np.where(signs == sign, np.nan, values))
 
     def _strike(self) -> np.ndarray:
         strike = self._numbers("strike", self.faults)
         listed = np.array([symbol.strike if symbol else np.nan for symbol in self.symbols])
+        # A file may round the strike to cents.
+        self.faults.add(np.abs(strike - listed) > 0.0051, self._about("strike", _CONTRADICTS))
         strike = np.where(np.isnan(strike), listed, strike)
         self._require("strike", np.isnan(strike))
         return strike
@@ -174,6 +190,8 @@ class _Reader:
             years = np.where(np.isnan(years), tenors, years)
         listed = np.array([s.expiry.toordinal() if s else np.nan for s in self.symbols])
         expiry = np.where(blank, listed, self._days("maturity") if self.plan.has_dates else np.nan)
+        # Older symbols name the Saturday after the last day of trading.
+        self.faults.add(np.abs(expiry - listed) > 3, self._about("maturity", _CONTRADICTS))
         if (dated := ~np.isnan(expiry)).any():
             years = np.where(dated, (expiry - self._as_of(dated)) / 365, years)
         self.faults.add(np.isnan(years) & ~blank, self._not_a_date("maturity", "a time or a date"))

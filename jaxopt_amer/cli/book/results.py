@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxopt_amer.cli.book.options import Options
-from jaxopt_amer.cli.book.survey import Plan
+from jaxopt_amer.cli.book.plan import Plan
 from jaxopt_amer.inputs import PercentageWarning
 from jaxopt_amer.one_asset.book import price_book
 from jaxopt_amer.one_asset.engine import Greeks

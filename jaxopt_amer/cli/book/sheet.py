@@ -1,31 +1,28 @@
-"""Finds a file's delimiter and header, and splits the lines below into rows of cells."""
+"""Finds a file's delimiter and header, and hands out the rows below in chunks."""
 
 import collections
 import contextlib
-import csv
 import dataclasses
 import itertools
+import re
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import NamedTuple
 
-from jaxopt_amer.cli.book.source import LONGEST_LINE, Source
+from jaxopt_amer.cli.book.headings import is_unit, key
+from jaxopt_amer.cli.book.rows import Row, split_rows
+from jaxopt_amer.cli.book.source import Source
 
 MOST_COLUMNS = 20_000
 MOST_TITLE_LINES = 100
+# A title may name a field or two. A line that names this many is surely a header.
+SURE_SCORE = 4
 
 _DELIMITERS = ",;\t|"
-_MOST_LINES_IN_ROW = 100
+# Every option has a digit that is not part of a name such as S0.
+_FIGURE = re.compile(r"(?<![^\W\d])\d")
 _SAMPLE_ROWS = 500
 _CHUNK_ROWS = 16_384
 _CHUNK_CELLS = 400_000
 _CHUNK_CHARACTERS = 4_000_000
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    characters: int
-    has_open_quote: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +41,9 @@ class Sheet:
     """A header and the rows below it. `score` counts the fields that a line's cells name."""
 
     def __init__(self, source: Source, score: Callable[[Sequence[str]], int]) -> None:
-        self.source = source
+        self.source, self._score = source, score
+        self.units: dict[int, str] = {}
+        """The cells of a line of units under the header, by column."""
         self.header_line, self.delimiter, self.header = _find_header(source, score)
         if len(self.header) > MOST_COLUMNS:
             raise ValueError(f"The header is beyond the limit of {MOST_COLUMNS:,} columns.")
@@ -52,6 +51,8 @@ class Sheet:
             first = self._next_rows(rows, _SAMPLE_ROWS)
         if not first:
             raise ValueError("The file has a header, but no options below it.")
+        if all(_has_row_number(row, number, self.header) for number, row in enumerate(first, 1)):
+            self.header = ["", *self.header]
         # Some programs end every row with a delimiter.
         widths = collections.Counter(len(row.cells) for row in first)
         self._usual_width = widths.most_common(1)[0][0]
@@ -73,16 +74,30 @@ class Sheet:
 
     def _rows(self) -> Generator[Row]:
         with contextlib.closing(self.source.lines()) as lines:
-            rows = _split(itertools.islice(lines, self.header_line - 1, None), self.delimiter)
+            rows = split_rows(itertools.islice(lines, self.header_line - 1, None), self.delimiter)
             next(rows)
-            # A header comes again where two files were joined.
-            yield from (r for r in rows if r.cells != self.header and any(map(str.strip, r.cells)))
+            fault, filled = "", (row for row in rows if any(map(str.strip, row.cells)))
+            for index, row in enumerate(filled):
+                if row.cells == self.header:  # It comes again where two files were joined.
+                    fault = ""
+                    continue
+                if not _FIGURE.search(" ".join(row.cells)):
+                    if _names(row.cells) == _names(self.header):
+                        fault = ""
+                        continue
+                    if index == 0 and any(map(is_unit, row.cells)):
+                        self.units = {i: cell for i, cell in enumerate(row.cells) if is_unit(cell)}
+                        continue
+                    if self._score(row.cells) >= SURE_SCORE:
+                        fault = (
+                            f"the header on line {row.line} has other columns than the first; "
+                            "put its rows in a file of their own"
+                        )
+                yield row._replace(fault=fault) if fault else row
 
     def _chunk(self, rows: list[Row]) -> Chunk:
         width, faults, short = len(self.header), {}, {}
-        for index, (_, cells, _, has_open_quote) in enumerate(rows):
-            if has_open_quote:
-                faults[index] = "a quotation mark is never closed"
+        for index, (_, cells, _, fault) in enumerate(rows):
             if len(cells) < width:
                 short[index] = len(cells)
                 cells += [""] * (width - len(cells))
@@ -94,6 +109,8 @@ class Sheet:
                         f"put quotes around any cell that holds {self.delimiter!r}"
                     )
                 del cells[width:]
+            if fault:
+                faults[index] = f"{fault}; {faults[index]}" if index in faults else fault
         columns = list(zip(*(row.cells for row in rows), strict=True))
         return Chunk([row.line for row in rows], [*columns], faults, short)
 
@@ -103,14 +120,12 @@ def _find_header(
 ) -> tuple[int, str, list[str]]:
     with contextlib.closing(source.lines()) as lines:
         head = list(itertools.islice(lines, MOST_TITLE_LINES + 1))
-    if not any(text.strip() for _, text in head):
+    if len(head) <= MOST_TITLE_LINES and not any(text.strip() for _, text in head):
         raise ValueError("The file is empty.")
-    # A title may name a field or two. The first line that names four is surely the header.
     points, _, line, delimiter, cells = max(
-        (min(found, 4), (-row.line, found), row.line, delimiter, row.cells)
+        (min(found, SURE_SCORE), (-row.line, found), row.line, delimiter, row.cells)
         for delimiter in _DELIMITERS
-        for row in _split(iter(head), delimiter)
-        for found in [score(row.cells)]
+        for row, found in _scored(split_rows(iter(head), delimiter), score)
     )
     if not points:
         raise ValueError(
@@ -121,38 +136,20 @@ def _find_header(
     return line, delimiter, cells
 
 
-def _split(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[Row]:
-    """Rows, as the csv module reads them, except that a stray quote spoils only its own line."""
-    ahead: collections.deque[tuple[int, str]] = collections.deque()
-    while entry := ahead.popleft() if ahead else next(lines, None):
-        number, text = entry[0], entry[1].rstrip("\n")
-        if '"' not in text:
-            yield Row(number, text.split(delimiter), len(text))
-            continue
-        cells = next(csv.reader([text + "\n"], delimiter=delimiter, skipinitialspace=True))
-        if not cells[-1].endswith("\n"):
-            yield Row(number, cells, len(text))
-            continue
-        ahead.extend(itertools.islice(lines, _MOST_LINES_IN_ROW - len(ahead)))
-        cells = _across_lines(text, ahead, delimiter)
-        if cells:
-            yield Row(number, cells, sum(map(len, cells)))
-        else:
-            yield Row(number, text.split(delimiter), len(text), has_open_quote=True)
+def _scored(rows: Iterator[Row], score: Callable[[Sequence[str]], int]) -> list[tuple[Row, int]]:
+    """Each row's score. Of two headers with no option between them, the first is a comment."""
+    scored, following = [], 0
+    for row in reversed(list(rows)):
+        found = score(row.cells)
+        scored.append((row, found if following < max(found, SURE_SCORE) else 0))
+        following = found if any(map(str.strip, row.cells)) else following
+    return scored
 
 
-def _across_lines(
-    first: str, ahead: collections.deque[tuple[int, str]], delimiter: str
-) -> list[str] | None:
-    """The cells of a row with a line break inside quotes. Its lines are taken from `ahead`."""
-    texts = itertools.chain([first + "\n"], (text for _, text in ahead))
-    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        cells = next(reader)
-    except csv.Error:
-        return None
-    if sum(map(len, cells)) > LONGEST_LINE:
-        return None
-    for _ in range(reader.line_num - 1):
-        ahead.popleft()
-    return cells
+def _names(cells: Sequence[str]) -> str:
+    return "\0".join(map(key, cells)).rstrip("\0")
+
+
+def _has_row_number(row: Row, number: int, header: Sequence[str]) -> bool:
+    """R's write.table numbers the rows, and gives that column no heading."""
+    return len(row.cells) == len(header) + 1 and row.cells[0] == str(number) and bool(row.cells[-1])

@@ -1,24 +1,36 @@
 """Settles what a column's bare numbers mean, from all of its rows."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxopt_amer.cli.book.cells import quoted
-from jaxopt_amer.cli.book.headings import UNITS, key, stated_unit
+from jaxopt_amer.cli.book.headings import UNITS, VOL_OR_VOLUME, key, stated_unit
 
 SUSPECT = {"vol": 4.0, "rate": 0.3, "dividend_yield": 0.3, "maturity": 10.0, "strike": 100.0}
 """Above these, a bare number is more likely in another unit. A strike is taken over its spot."""
 
+# Beside rates that all lie under this, one of 1 or more is a slip. In percent they would spread.
+_USUAL_RATE = 0.2
 _OTHER_UNIT = {"maturity": "days", "strike": "thousandths"}
+
+
+class Others(NamedTuple):
+    """What the rest of the file says about a column's unit."""
+
+    rate_unit: str | None
+    show_percent: bool
+    have_quotes: bool
 
 
 class Sizes:
     """How large one column's bare numbers are."""
 
-    def __init__(self, field: str, heading: str) -> None:
+    def __init__(self, field: str, heading: str, unit_below: str) -> None:
         self.field, self.heading = field, heading
-        self.count = self.large = self.below_one = 0
+        self.stated = stated_unit(heading) or stated_unit(unit_below)
+        self.count = self.large = self.below_one = self._usual_rates = 0
         self.all_whole = True
         self._first: tuple[int, str] = (0, "")
         self._first_large: tuple[int, str] | None = None
@@ -35,21 +47,36 @@ class Sizes:
         self.count += len(rows)
         self.large += len(large)
         self.below_one += int(np.sum(sizes[rows] < 1))
+        self._usual_rates += int(np.sum(sizes[rows] < _USUAL_RATE))
         self.all_whole &= bool(np.all(sizes[rows] % 1 == 0))
 
-    def settle(self, header: Sequence[str], rate_unit: str | None) -> str | None:
+    @property
+    def shows_percent(self) -> bool:
+        """Whether the numbers bear out a heading that says percent."""
+        has_large = self.below_one < self.count if self.field == "vol" else self.large > 0
+        return self.stated == "percent" and has_large
+
+    def settle(self, header: Sequence[str], others: Others) -> str | None:
         """The column's unit, or None if nothing states it and the default is plausible."""
-        if unit := stated_unit(self.heading) or self._vendor_unit(header):
+        if unit := self.stated or self._vendor_unit(header):
             if unit not in UNITS[self.field]:
                 return None
             # A column shown as percentages is often saved as fractions.
-            has_large = self.below_one < self.count if self.field == "vol" else self.large
-            if unit == "percent" and self.count and not has_large:
+            is_borne_out = self.shows_percent or (others.show_percent and self.field != "vol")
+            if unit == "percent" and self.count and not is_borne_out:
                 raise self._ambiguous()
             return unit
-        if self._is_suspect(rate_unit):
+        if self._is_suspect(others):
             raise self._ambiguous()
         return None
+
+    def note(self, unit: str | None, has_dates: bool) -> str | None:
+        """A reminder, where a bare maturity might have been meant in another unit."""
+        is_odd = self.large or self.all_whole or has_dates
+        if self.field != "maturity" or unit or not (self.count and is_odd):
+            return None
+        line, cell = self._first_large or self._first
+        return f"Line {line}: the maturity {quoted(cell)} is in years; --unit changes that."
 
     def _vendor_unit(self, header: Sequence[str]) -> str | None:
         name, names = key(self.heading), set(map(key, header))
@@ -59,8 +86,12 @@ class Sizes:
         is_option_metrics = name == "strikeprice" and {"cpflag", "exdate"} <= names
         return "thousandths" if is_option_metrics and 2 * self.large > self.count else None
 
-    def _is_suspect(self, rate_unit: str | None) -> bool:
+    def _is_suspect(self, others: Others) -> bool:
         match self.field:
+            case "vol" if (
+                others.have_quotes and key(self.heading) in VOL_OR_VOLUME and self.all_whole
+            ):
+                return self.count > 0
             case "vol":
                 # No vol is under 1%, so among fractions a 35 is one bad row.
                 return self.large > self.below_one
@@ -68,16 +99,17 @@ class Sizes:
                 return 2 * self.large > self.count or (self.all_whole and self.large > 0)
             case "strike":
                 return 2 * self.large > self.count
-            case "dividend_yield" if rate_unit in ("percent", "bp"):
+            case "dividend_yield" if others.rate_unit in ("percent", "bp"):
                 return self.count > 0
             case _:
-                # 0.25 is a plausible rate in percent, so one 4.5 puts the column in doubt.
-                return self.large > 0
+                # 0.25 is a plausible rate in percent, so beside it one 4.5 leaves all in doubt.
+                are_slips = self.large < self._usual_rates == self.below_one
+                return self.large > 0 and not are_slips
 
     def _ambiguous(self) -> ValueError:
         line, cell = self._first_large or self._first
         usual, other = next(iter(UNITS[self.field])), _OTHER_UNIT.get(self.field, "percent")
-        volume = " If it is a volume, pass --column vol=." * (key(self.heading) in ("vol", "v"))
+        volume = " If it is a volume, pass --column vol=." * (key(self.heading) in VOL_OR_VOLUME)
         return ValueError(
             f"Line {line}: the {self.field} {quoted(cell)} in the column {quoted(self.heading)} is "
             f"ambiguous: its unit could be {other} or {usual}. "

@@ -66,5 +66,5 @@ def test_kinds():
 
 @pytest.mark.parametrize("root", ["XYZ", "XYZ   ", "O:BRK.B", "XYZ1"])
 def test_contract_symbols(root):
-    assert read_symbol(f"{root}270115P00152500") == ("put", datetime.date(2027, 1, 15), 152.5)
+    assert read_symbol(f"{root}270115P00152500")[1:] == ("put", datetime.date(2027, 1, 15), 152.5)
     assert read_symbol(f"{root}271315P00152500") is None
