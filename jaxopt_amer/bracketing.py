@@ -22,9 +22,10 @@ from jaxopt_amer.formatting import (
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.bounds import value_bounds
+from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, problem_for, require_fitted
+from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_fitted, require_method
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.sizing import (
     PILOT_PATHS,
@@ -62,8 +63,8 @@ class Bracket(Readable):
 
     lower: Estimate
     upper: Estimate
-    policy: Policy
-    martingale: Martingale
+    policy: Policy = eqx.field(repr=False)
+    martingale: Martingale = eqx.field(repr=False)
     times: Float[Array, " dates"]
     exercise_probability: Float[Array, " dates"]
     paths: int = eqx.field(static=True)
@@ -163,8 +164,8 @@ def bracket(
 
 def _methods(primal: Any, dual: Any) -> list[tuple[Any, Any]]:
     for name, given, kind in (("primal", primal, Policy), ("dual", dual, Martingale)):
-        if isinstance(given, type) or not (given is None or hasattr(given, "fit")):
-            require_fitted(name, given, kind)
+        if given is not None:
+            require_method(name, given, kind)
     if primal is None and dual is None:
         return list(_EFFORTS)
     network, martingale = _EFFORTS[0]

@@ -14,7 +14,7 @@ import wadler_lindig as wl
 from jaxopt_amer.tracing import is_traced
 
 # A longer array is shown by its shape.
-_MOST_NUMBERS = 16
+_MOST_NUMBERS = 12
 
 
 class Readable(eqx.Module):
@@ -93,9 +93,15 @@ def _goes_unsaid(value: Any) -> bool:
 
 
 def _numbers(values: Any) -> wl.AbstractDoc:
-    if isinstance(values, list):
-        return _listed("[", [_numbers(value) for value in values], "]")
-    return wl.TextDoc(f"{values:z.6g}" if isinstance(values, float) else str(values))
+    if not isinstance(values, list):
+        return wl.TextDoc(_number(values))
+    if np.ndim(values) == 1:
+        return wl.TextDoc(f"[{', '.join(map(_number, values))}]")
+    return _listed("[", [_numbers(row) for row in values], "]")
+
+
+def _number(value: float) -> str:
+    return f"{value:z.6g}" if isinstance(value, float) else str(value)
 
 
 def _listed(begin: str, items: Sequence[wl.AbstractDoc], end: str) -> wl.AbstractDoc:

@@ -33,15 +33,16 @@ POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
 CORRELATION = Rule(lambda x: abs(x) <= 1 + 1e-6, "between -1 and 1")
 
+_LONGEST_LIFE = 100
 _SHAPE_NAMES = {0: "a number", 1: "a vector", 2: "a matrix", 3: "an array with three axes"}
 
 
 class PercentageWarning(UserWarning):
     """A vol or a rate is so large that it was probably given in percent."""
 
-    def __init__(self, message: str, name: str = "", limit: float = 0.0) -> None:
+    def __init__(self, message: str, name: str = "", limit: float = 0, value: float = 0) -> None:
         super().__init__(message)
-        self.name, self.limit = name, limit
+        self.name, self.limit, self.value = name, limit, value
 
 
 def real(name: str, value: Numbers, rule: Rule = FINITE, *, ranks: Sequence[int] = (0,)) -> Array:
@@ -97,17 +98,24 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     return value
 
 
-def as_tree(name: str, function: Any) -> Any:
+def as_tree(name: str, function: Any, example: str = "") -> Any:
     """A user's function as a pytree: a plain one becomes static, and a module keeps its leaves."""
     if isinstance(function, type) or not callable(function):
-        raise ValueError(
-            f"{name} must be a function or an instance, such as Maximum(), but got {function!r}."
-        )
+        wanted = f"a function or an instance, such as {example}," if example else "a function,"
+        raise ValueError(f"{name} must be {wanted} but got {function!r}.")
     is_tree = isinstance(function, eqx.Module | jax.tree_util.Partial)
     return function if is_tree else jax.tree_util.Partial(function)
 
 
-def warn_if_percentage(name: str, value: Any, limit: float) -> None:
+def warn_if_days(maturity: Any) -> None:
+    if not is_traced(maturity) and (longest := np.max(maturity)) > _LONGEST_LIFE:
+        warnings.warn(
+            f"maturity = {longest:g} is in years. For {longest:g} days, pass {longest:g} / 365.",
+            stacklevel=2,
+        )
+
+
+def warn_if_percentage(name: str, value: Any, limit: float, *, is_variance: bool = False) -> None:
     """Warns where a concrete `value` reaches `limit` in size."""
     if is_traced(value):
         return
@@ -118,7 +126,9 @@ def warn_if_percentage(name: str, value: Any, limit: float) -> None:
             f"{name} = {largest:g} means {100 * largest:g}% a year. "
             f"If you meant {largest:g}%, pass {largest / 100:g}."
         )
-        warnings.warn(PercentageWarning(message, name, limit), stacklevel=2)
+        if is_variance:
+            message += f" For a vol of {largest:g}%, pass its square, {(largest / 100) ** 2:g}."
+        warnings.warn(PercentageWarning(message, name, limit, largest), stacklevel=2)
 
 
 def _host_array(name: str, value: Any) -> np.ndarray:

@@ -10,11 +10,11 @@ from jaxopt_amer.bracketing import Bracket
 from jaxopt_amer.contracts.exercise import Bermudan
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
-from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.interfaces import Policy, problem_for, require_fitted
+from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.one_asset import pricing
@@ -56,12 +56,19 @@ def exercise_region(
     sample = simulate(problem, Draws.of(jax.random.key(0), Purpose.PILOT, 2048)).states
     if model.assets == 1:
         states = _span(sample[-1])
-        x, y = problem.times, problem.prices(states)[0]
-        regions = jax.lax.map(lambda k: _regions(policy, problem, k, states), jnp.arange(len(x))).T
+        # A fit has seen one price only on today's date, so that is left out.
+        x, y = problem.times[1:], problem.prices(states)[0]
+        regions = jax.lax.map(
+            lambda k: _regions(policy, problem, k + 1, states), jnp.arange(len(x))
+        ).T
         ax.set(xlabel="Time in years", ylabel="Price", title="Exercise region")
     else:
         date = (problem.steps + 1) // 2 if date is None else date
-        axes = _span(sample[count("date", date, most=problem.steps)])
+        if isinstance(date, float) or not 1 <= date <= problem.steps:
+            raise ValueError(
+                f"date counts the dates after today, from 1 to {problem.steps}, but got {date!r}."
+            )
+        axes = _span(sample[date])
         x, y = problem.prices(axes)
         states = jnp.stack(jnp.meshgrid(*axes)).reshape(2, -1)
         regions = _regions(policy, problem, jnp.asarray(date), states).reshape(len(y), len(x))
@@ -77,6 +84,8 @@ def exercise_region(
 
 def exercise_probability(result: Bracket, *, ax: Axes | None = None) -> Axes:
     """The chance of exercise at each date."""
+    if not isinstance(result, Bracket):
+        raise ValueError(f"result must be what bracket returns, but got a {type(result).__name__}.")
     ax = ax or plt.subplots(layout="constrained")[1]
     times = np.asarray(result.times)
     width = 0.8 * np.diff(times).min() if len(times) > 1 else 0.1

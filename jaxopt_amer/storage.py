@@ -21,8 +21,9 @@ from jaxopt_amer.continuation.value_network import ValuePolicy
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
 from jaxopt_amer.dual.value_martingale import NestedMartingale
 from jaxopt_amer.files import written_whole
+from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Domain, Martingale, Policy
+from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
 from jaxopt_amer.primal.boundaries import families
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.neural import NeuralBoundary

@@ -167,3 +167,15 @@ def test_a_whole_bracket_works_under_jit_vmap_and_grad(key):
 def test_bad_requests_name_their_cause(change, message, key):
     with pytest.raises(ValueError, match=message):
         ja.bracket(MAX_CALL, TWO_STOCKS, key=key, **change)
+
+
+@pytest.mark.parametrize(
+    "method", [ja.ValueNetwork(), ja.LongstaffSchwartz()], ids=["network", "regression"]
+)
+def test_a_policy_decides_today_afresh_at_another_spot(method, key):
+    put = ja.Option(ja.Put(strike=100), TWO_DATES)
+    policy = method.fit(put, stock(99), key=key)
+    # The payoff of 12 exceeds the option's value at the fitted spot, but waiting is worth more.
+    waits = ja.lower_bound(policy, put, stock(88), key=key)
+    assert abs(waits.value - two_date_put(88)) < 4 * waits.stderr
+    assert ja.lower_bound(policy, put, stock(65), key=key).value == pytest.approx(35)

@@ -1,5 +1,6 @@
 """`jaxopt-amer bracket`."""
 
+import dataclasses
 import json
 import sys
 from typing import Any
@@ -61,7 +62,9 @@ def _solve(arguments: BracketArguments, key: PRNGKeyArray) -> tuple[Bracket, Sen
         )
         if not arguments.sensitivities:
             return result, None
-        return result, sensitivities(result.policy, option, model, key=key, progress=progress)
+        risks = sensitivities(result.policy, option, model, key=key, progress=progress)
+    unsaid = tuple(caveat for caveat in risks.caveats if caveat not in result.caveats)
+    return result, dataclasses.replace(risks, caveats=unsaid)
 
 
 def _method(side: str, name: str, degree: int | None) -> Any:
@@ -91,7 +94,7 @@ def _record(
         "exercise_probability": np.asarray(result.exercise_probability).tolist(),
     }
     if risks is not None:
-        record["caveats"] += [note for note in risks.caveats if note not in result.caveats]
+        record["caveats"] += risks.caveats
         for name in DERIVATIVES:
             estimate = getattr(risks, name)
             record |= {name: _plain(estimate.value), f"{name}_stderr": _plain(estimate.stderr)}

@@ -66,6 +66,8 @@ class ContractFile(NamedTuple):
 
 def read_contract(path: Path) -> ContractFile:
     with _prefixed(f"{path}:"):
+        if path.suffix.lower() in (".csv", ".tsv"):
+            raise ValueError("this command reads TOML. For a spreadsheet, use jaxopt-amer book.")
         file = Table.read(path)
         version = count("version", file.numbers("version", FORMAT_VERSION))
         if version > FORMAT_VERSION:
@@ -192,7 +194,8 @@ def _percentages_refused(table: Table) -> Iterator[None]:
     for warning in caught:
         found = warning.message
         if isinstance(found, PercentageWarning) and table.largest_bare(found.name) >= found.limit:
-            raise ValueError(f'{found} If it is so high, write it with a sign: "500%".')
+            spelt = f'"{100 * found.value:g}%"'
+            raise ValueError(f"{found} If it is so high, write it with a sign: {spelt}.")
 
 
 @contextlib.contextmanager

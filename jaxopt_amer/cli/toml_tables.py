@@ -118,9 +118,10 @@ class Table:
         if isinstance(value, str) and (match := _PERCENTAGE.fullmatch(value)):
             return float(match[1]) / 100
         if isinstance(value, bool) or not isinstance(value, int | float):
+            wanted = "a number, without quotes," if isinstance(value, str) else "a number,"
+            shown = repr(value) if isinstance(value, str) else value
             raise ValueError(
-                f"{self._where(key)} must be a number, without quotes, but is {value!r}. "
-                "Times are in years."
+                f"{self._where(key)} must be {wanted} but is {shown}. Times are in years."
             )
         return value
 

@@ -1,5 +1,6 @@
 """Fits the continuation value at each date, backward from maturity."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -15,8 +16,9 @@ from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
+from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.interfaces import Domain, Policy
+from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.loops import Progress, repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import simulate
@@ -143,6 +145,11 @@ def _fit_date(
         _weights(problem.payoff(problem.steps, state), targets) * problem.alive(state),
         method.steps * jnp.where(done == 0, _COLD_START, 1),
     )
+    # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
+    # keeps the rule sensible when it is used at another spot.
+    shift = targets.mean() - successor(problem.features(date, state[:, :1]))[0]
+    borrowed = eqx.tree_at(lambda network: network.offset, successor, successor.offset + shift)
+    network = jax.tree.map(functools.partial(jnp.where, date == 0), borrowed, network)
     networks = jax.tree.map(lambda old, new: old.at[date].set(new), policy.networks, network)
     return ValuePolicy(networks, policy.domain)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, real
+from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, real, warn_if_days
 from jaxopt_amer.shapes import Scalar
 from jaxopt_amer.tracing import is_traced
 
@@ -25,7 +25,7 @@ class European(Exercise):
     """Exercise at `maturity` only."""
 
     def __init__(self, *, maturity: Numbers) -> None:
-        self.maturity = real("maturity", maturity, NON_NEGATIVE)
+        self.maturity = _checked_maturity(maturity)
 
 
 class _Early(Exercise):
@@ -39,7 +39,7 @@ class _Early(Exercise):
         return min(max(1, round(self._wait * steps)), 10 * max(steps, 1))
 
     def _set_window(self, maturity: Numbers, start: Numbers | None) -> None:
-        self.maturity = real("maturity", maturity, NON_NEGATIVE)
+        self.maturity = _checked_maturity(maturity)
         self.start = None if start is None else real("start", start, NON_NEGATIVE)
         # The wait, as a multiple of the window, sets shapes. So a traced one can only be guessed.
         self._wait = 0.0 if start is None else 1.0
@@ -87,6 +87,8 @@ class Bermudan(_Early):
         times: Numbers | None = None,
         start: Numbers | None = None,
     ) -> None:
+        if isinstance(dates, list | tuple) or getattr(dates, "ndim", 0):
+            raise ValueError(f"dates is a count, but got {dates!r}. List them as times= instead.")
         if times is None and maturity is not None and dates is not None:
             self._set_window(maturity, start)
             self.dates = count("dates", dates, most=MOST_DATES)
@@ -113,6 +115,12 @@ class Bermudan(_Early):
             assert self.dates is not None
             return even_times(self.maturity, self.dates, self.start)
         return self.times.at[-1].set(self.maturity)
+
+
+def _checked_maturity(maturity: Numbers) -> Scalar:
+    checked = real("maturity", maturity, NON_NEGATIVE)
+    warn_if_days(maturity if is_traced(maturity) else np.asarray(maturity))
+    return checked
 
 
 def _unevenness(times: np.ndarray) -> int:

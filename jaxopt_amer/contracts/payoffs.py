@@ -75,4 +75,7 @@ def as_payoff(payoff: Callable[[Array], Array] | Underlying) -> Payoff:
 
 
 def as_statistic(name: str, function: Callable[[Array], Array] | Underlying) -> Underlying:
-    return function if isinstance(function, Underlying) else UserStatistic(as_tree(name, function))
+    if isinstance(function, Underlying):
+        return function
+    example = "Put(strike=100)" if name == "payoff" else "Maximum()"
+    return UserStatistic(as_tree(name, function, example))

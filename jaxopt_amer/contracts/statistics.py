@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.formatting import Readable
@@ -233,7 +234,14 @@ class UserStatistic(Statistic):
         return True
 
     def check_assets(self, assets: int) -> None:
-        result = jax.eval_shape(lambda: jnp.asarray(self.function(jnp.ones(assets))))
+        try:
+            result = jax.eval_shape(lambda: jnp.asarray(self.function(jnp.ones(assets))))
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "The payoff's function must be traceable by JAX. Use jax.numpy, such as "
+                "jnp.maximum and jnp.where, in place of NumPy, max and if."
+            ) from error
+        self._check_indices(assets)
         if result.size != 1:
             raise ValueError(
                 f"The payoff's function must turn a vector of {assets} prices into one number, "
@@ -243,6 +251,19 @@ class UserStatistic(Statistic):
     @property
     def continuous(self) -> bool:
         return False
+
+    def _check_indices(self, assets: int) -> None:
+        """JAX clamps an index that is out of range, so the function is also tried on NumPy."""
+        try:
+            with np.errstate(all="ignore"):
+                jax.eval_shape(lambda: self.function(np.ones(assets)))  # pyright: ignore[reportArgumentType]
+        except IndexError as error:
+            raise ValueError(
+                f"The payoff's function reads a price that the {assets} assets do not have. They "
+                f"count from 0: {error}."
+            ) from None
+        except (AttributeError, TypeError):
+            pass  # It needs a JAX array, and has worked on one.
 
 
 def leading(values: Prices, most: int) -> list[PerPath]:

@@ -5,8 +5,9 @@ from jaxtyping import PRNGKeyArray
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.bounds import value_bounds
+from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Martingale, problem_for, require_fitted
+from jaxopt_amer.montecarlo.interfaces import Martingale, require_fitted
 
 
 def upper_bound(

@@ -10,7 +10,8 @@ from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.formatting import Readable
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.interfaces import Domain, Martingale
+from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.interfaces import Martingale
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem

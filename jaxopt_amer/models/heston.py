@@ -24,6 +24,7 @@ from jaxopt_amer.shapes import (
     State,
 )
 
+_SUSPECT_VOL_OF_VOL = 10.0
 # Both of the scheme's laws exist for variance / mean² between 1 and 2. Blending them over part of
 # that range, in place of a switch, keeps each path continuous in the parameters.
 _BLEND = (1.3, 1.7)
@@ -71,8 +72,9 @@ class Heston(Model):
         self.steps = count("steps", steps, most=10_000)
         warn_if_percentage("rate", rate, SUSPECT_RATE)
         warn_if_percentage("dividend_yield", dividend_yield, SUSPECT_RATE)
-        warn_if_percentage("variance", variance, SUSPECT_VOL)
-        warn_if_percentage("long_variance", long_variance, SUSPECT_VOL)
+        warn_if_percentage("variance", variance, SUSPECT_VOL, is_variance=True)
+        warn_if_percentage("long_variance", long_variance, SUSPECT_VOL, is_variance=True)
+        warn_if_percentage("vol_of_vol", vol_of_vol, _SUSPECT_VOL_OF_VOL)
 
     @property
     def assets(self) -> int:

@@ -13,7 +13,7 @@ IN_SAMPLE = "This is an in-sample value, from the paths that the fit was tuned o
 
 
 class Estimate(Readable):
-    """A Monte Carlo mean. `caveats` says what its standard error leaves out."""
+    """A mean, printed as value ± one standard error. `caveats` says what that leaves out."""
 
     value: Any
     stderr: Any
@@ -32,6 +32,9 @@ class Estimate(Readable):
         if not is_one_number(self.value):
             return spelled_out(self)
         return "\n".join([with_error(self.value, self.stderr), *notes(self.caveats)])
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} ± {self.stderr:{spec}}" if spec else repr(self)
 
 
 def normal_quantile(confidence: float) -> float:

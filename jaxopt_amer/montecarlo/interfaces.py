@@ -1,23 +1,18 @@
 """The two things a method can fit: a policy gives a lower bound, a martingale an upper one."""
 
 import abc
+import inspect
 from typing import Any
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.formatting import Readable
-from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.grid import takes_dates
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.shapes import (
     PerStep,
     State,
 )
-from jaxopt_amer.tracing import is_traced
 
 
 class Policy(Readable):
@@ -42,76 +37,35 @@ class Martingale(Readable):
         """
 
 
-class Domain(Readable):
-    """The problem that something was fitted on.
-
-    A policy or martingale with a `domain` field is refused on other dates or assets, and lends its
-    grid to an American option and its `substeps` to the simulation.
-    """
-
-    times: Float[Array, " dates"]
-    assets: int = eqx.field(static=True)
-    features: int = eqx.field(static=True)
-    substeps: int = eqx.field(static=True, default=1)
-    dates: int | None = eqx.field(static=True, default=None)
-
-    @staticmethod
-    def of(problem: Problem, substeps: int = 1) -> "Domain":
-        features = _feature_count(problem)
-        return Domain(problem.times, problem.model.assets, features, substeps, problem.dates)
-
-    def check(self, problem: Problem, name: str) -> None:
-        """Raises unless `problem` has the same dates, assets and features."""
-        if self.assets != problem.model.assets:
-            flaw = f"{self.assets} assets, but the model has {problem.model.assets}"
-        elif len(self.times) != len(problem.times):
-            flaw = f"{len(self.times) - 1} dates after today, but the option has {problem.steps}"
-        elif (moved := _first_difference(self.times, problem.times)) is not None:
-            flaw = f"a date at {moved[0]:g}, where the option has one at {moved[1]:g}"
-        elif self.features != _feature_count(problem):
-            flaw = "another kind of payoff or model"
-        else:
-            return
-        raise ValueError(f"The {name} was fitted for {flaw}. Fit it again on this contract.")
-
-
-def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) -> Problem:
-    """The problem on which the named policies and martingales can all be valued."""
-    domains: dict[str, Domain] = {
-        name: item.domain for name, item in fitted.items() if getattr(item, "domain", None)
-    }
-    if dates is None and domains and isinstance(option, Option) and takes_dates(option):
-        first = next(iter(domains.values()))
-        dates = first.dates or len(first.times) - 1
-    substeps = max((domain.substeps for domain in domains.values()), default=1)
-    problem = Problem.of(option, model, dates=dates, substeps=substeps)
-    for name, domain in domains.items():
-        domain.check(problem, name)
-    return problem
-
-
 def require_fitted(name: str, item: Any, kind: type) -> None:
     if not isinstance(item, kind):
-        if isinstance(item, type):
-            found = f"the class {item.__name__}. Make an instance: {item.__name__}()."
-        elif hasattr(item, "fit"):
-            found = f"an unfitted {type(item).__name__}. Call its fit method first."
-        else:
-            found = f"a {type(item).__name__}. Fit one, or subclass {kind.__name__}."
-        raise ValueError(f"{name} must be a {kind.__name__}, but got {found}")
+        raise ValueError(f"{name} must be a {kind.__name__}, but got {_mistaken(item, kind)}")
 
 
-def _feature_count(problem: Problem) -> int:
-    return eqx.filter_eval_shape(_todays_features, problem).shape[0]
+def require_method(name: str, item: Any, kind: type) -> None:
+    """Raises unless `item` is a `kind`, or has a `fit` that may return one."""
+    if isinstance(item, type) or not hasattr(item, "fit"):
+        return require_fitted(name, item, kind)
+    fits = inspect.signature(item.fit).return_annotation
+    if isinstance(fits, type) and issubclass(fits, Martingale if kind is Policy else Policy):
+        other = "dual" if kind is Policy else "primal"
+        raise ValueError(
+            f"{name} got {type(item).__name__}, which gives the other bound. Use {other}=."
+        )
 
 
-def _todays_features(problem: Problem) -> Array:
-    return problem.features(0, problem.start(1))
-
-
-def _first_difference(fitted: Array, given: Array) -> tuple[float, float] | None:
-    if is_traced((fitted, given)):
-        return None
-    fitted_times, given_times = np.asarray(fitted), np.asarray(given)
-    differs = ~np.isclose(fitted_times, given_times, rtol=1e-5, atol=0)
-    return (fitted_times[differs][0], given_times[differs][0]) if differs.any() else None
+def _mistaken(item: Any, kind: type) -> str:
+    """What was passed in place of a `kind`, and the remedy."""
+    name, field = type(item).__name__, kind.__name__.lower()
+    if isinstance(item, type):
+        return f"the class {item.__name__}. Make an instance: {item.__name__}()."
+    if isinstance(item, str):
+        example = "LongstaffSchwartz" if kind is Policy else "WienerChaos"
+        return f"{item!r}. In Python a method is an object, such as {example}()."
+    if hasattr(item, "fit"):
+        return f"an unfitted {name}. Call its fit method first."
+    if hasattr(item, field):
+        return f"a {name}. Pass its .{field}."
+    if hasattr(item, "h"):
+        return "a boundary. Value it with boundary_value, or fit it with BoundarySearch(boundary)."
+    return f"a {name}. Fit one, or subclass {kind.__name__}."

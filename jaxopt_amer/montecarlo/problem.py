@@ -87,7 +87,8 @@ class Problem(eqx.Module):
         if isinstance(self.option.exercise, American):
             found.append(
                 f"The American option was put on a grid of {self.dates} dates. The upper bound "
-                "holds for that grid only; exercise at any time is worth a little more."
+                "and the interval hold for that grid only. Exercise at any time is worth more, by "
+                "an amount that falls about as 1 / dates."
             )
         if not self.model.exact:
             found.append(

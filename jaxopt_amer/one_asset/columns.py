@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE, warn_if_percentage
+from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE, warn_if_days, warn_if_percentage
 from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL
 from jaxopt_amer.numerics import float_type
 from jaxopt_amer.tracing import is_traced
@@ -63,15 +63,28 @@ def read_columns(
     for name, limit in _SUSPECT.items():
         if name in columns and not faults.bad.all():
             warn_if_percentage(name, columns[name][~faults.bad], limit)
+    if not faults.bad.all():
+        warn_if_days(columns["maturity"][~faults.bad])
     return columns, faults
 
 
 def _floats(name: str, value: Any) -> np.ndarray:
+    if _holds_times(value):
+        raise ValueError(
+            f"{name} holds dates or time spans, but times are in years. With pandas, pass "
+            "(expiry - today).dt.days / 365."
+        )
     try:
         with np.errstate(over="ignore"):
             return np.asarray(value, float_type())
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers, with NaN for a missing one: {error}") from None
+
+
+def _holds_times(value: Any) -> bool:
+    """NumPy and pandas would cast them to a count of days or of nanoseconds."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return getattr(getattr(first, "dtype", None), "kind", "") in ("m", "M")
 
 
 def _common_length(columns: dict[str, np.ndarray]) -> int:
@@ -89,13 +102,13 @@ def _common_length(columns: dict[str, np.ndarray]) -> int:
 
 
 def _is_second(name: str, column: np.ndarray, words: tuple[str, str], faults: Faults) -> np.ndarray:
-    """Where a column holds the second of two words. Case and surrounding spaces do not count."""
+    """Where a column holds the second of two words. An initial will do, in any case."""
     text = np.atleast_1d(column).astype(str, copy=False)
     first, second = (text == word for word in words)
     # Tidying strings is slow, so it is kept for those that need it.
     untidy = ~(first | second)
     tidied = np.strings.lower(np.strings.strip(text[untidy]))
-    first[untidy], second[untidy] = (tidied == word for word in words)
+    first[untidy], second[untidy] = ((tidied == word) | (tidied == word[0]) for word in words)
     first, second, text = (np.broadcast_to(x, faults.bad.shape) for x in (first, second, text))
     faults.add(np.flatnonzero(~(first | second)), f"{name} must be {' or '.join(words)}", text)
     return second

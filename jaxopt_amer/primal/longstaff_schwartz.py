@@ -1,5 +1,6 @@
 """Exercise rules from regression (Longstaff and Schwartz 2001; Tsitsiklis and Van Roy 2001)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,9 +14,10 @@ from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import Numbers, as_tree, choice, count, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
+from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
-from jaxopt_amer.montecarlo.interfaces import Domain, Policy
+from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.loops import Progress, repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments
@@ -166,6 +168,12 @@ def _regress_date(
     payoff, on_values = payoffs[date], method.target == "values"
     included = (payoff > 0) | on_values
     polynomial = Polynomial.fit(variables[date], targets, included, method.degree)
+    # Where all states coincide, as today, they give a value but no shape. Borrowing the next
+    # date's keeps the rule sensible when it is used at another spot.
+    following = jax.tree.map(lambda leaf: leaf[date + 1], polynomials)
+    borrowed = following.through(variables[date, :, :1], polynomial.coefficients[0])
+    is_flat = (date == 0) & ~polynomial.gain.any()
+    polynomial = jax.tree.map(functools.partial(jnp.where, is_flat), borrowed, polynomial)
     continuation = polynomial(variables[date])
     earned = jnp.where(_worth_stopping(payoff, continuation, included.any()), payoff, earned)
     return (

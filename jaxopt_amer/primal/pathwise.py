@@ -15,9 +15,10 @@ from jaxopt_amer.formatting import Readable, Report, is_one_number, spelled_out,
 from jaxopt_amer.models.base import Model, Shifts
 from jaxopt_amer.montecarlo.blocks import average, checked_paths
 from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, stops
+from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Policy, problem_for, require_fitted
+from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
 from jaxopt_amer.montecarlo.jumps import check_continuous
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.moments import Moments
@@ -58,10 +59,12 @@ class Sensitivities(Readable):
         return self._report().html() if is_one_number(self.price.value) else None
 
     def _report(self) -> Report:
-        rows = [("policy's value", with_error(self.price.value, self.price.stderr))]
+        rows = []
         for name in DERIVATIVES:
             estimate = getattr(self, name)
             values, errors = np.asarray(estimate.value), np.asarray(estimate.stderr)
+            if name == "correlation" and not (values.any() or errors.any()):
+                continue  # One asset has none.
             # A matrix is symmetric, so its upper triangle says it all.
             for index in (i for i in np.ndindex(values.shape) if len(i) < 2 or i[0] < i[1]):
                 label = f"{name} {', '.join(str(i + 1) for i in index)}".rstrip()

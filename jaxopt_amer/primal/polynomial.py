@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.numerics import standardisation
-from jaxopt_amer.shapes import PerPath
+from jaxopt_amer.shapes import PerPath, Scalar
 
 Variables = Float[Array, "variables samples"]
 
@@ -36,6 +36,11 @@ class Polynomial(eqx.Module):
 
     def __call__(self, variables: Variables) -> PerPath:
         return self.coefficients @ _monomials(variables, self.centre, self.gain, self.degree)
+
+    def through(self, point: Variables, value: Scalar) -> "Polynomial":
+        """The same polynomial plus a constant, so that it takes `value` at the one `point`."""
+        coefficients = self.coefficients.at[0].add(value - self(point)[0])
+        return Polynomial(coefficients, self.centre, self.gain, self.degree)
 
 
 def term_count(variables: int, degree: int) -> int:

@@ -84,3 +84,12 @@ def test_bad_columns(changes, message):
 def test_tracing_is_pointed_to_vmap():
     with pytest.raises(ValueError, match="vmap over price"):
         jax.jit(lambda vol: ja.price_book(**BOOK | {"vol": vol}))(0.2)
+
+
+@pytest.mark.filterwarnings("ignore:maturity")
+def test_an_endless_life_gives_the_perpetual_put():
+    power = 2 * 0.05 / 0.3**2
+    level = 100 * power / (1 + power)
+    market = {"spot": 100, "strike": 100, "rate": 0.05, "vol": 0.3}
+    prices = ja.price_book(type="P", maturity=[1e3, 1e4, 1e6], **market)["price"]
+    np.testing.assert_allclose(prices, (100 - level) * (level / 100) ** power, atol=2e-3)

@@ -27,6 +27,8 @@ _ROWS_BETWEEN_LOGS = 100_000
 def run_book(arguments: BookArguments) -> int:
     """Prices the file and returns the exit status. A file that cannot be read raises."""
     output = None if arguments.output == Path("-") else arguments.output
+    if arguments.file.suffix.lower() == ".toml":
+        raise ValueError("This command reads CSV. For a contract file, use jaxopt-amer bracket.")
     check_destination(output, arguments.file)
     is_screen = output is None and sys.stdout.isatty()
     is_json = arguments.json or (output is not None and output.suffix.lower() == ".json")

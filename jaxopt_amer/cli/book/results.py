@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxopt_amer.cli.book.options import Options
 from jaxopt_amer.cli.book.plan import Plan
-from jaxopt_amer.inputs import PercentageWarning
 from jaxopt_amer.one_asset.book import price_book
 from jaxopt_amer.one_asset.engine import Greeks
 from jaxopt_amer.one_asset.inversion import VolStatus
@@ -81,7 +80,7 @@ def _solve(
     inputs = {field: column[rows] for field, column in (inputs | {name: values}).items()}
     with warnings.catch_warnings():
         # Units were settled when the file was read.
-        warnings.simplefilter("ignore", PercentageWarning)
+        warnings.simplefilter("ignore", UserWarning)
         table = price_book(**inputs, greeks=name == "vol", errors="report")  # pyright: ignore[reportArgumentType]
     for index in np.flatnonzero(table["error"] != ""):
         options.faults[int(rows[index])] = table["error"][index].rstrip(".")

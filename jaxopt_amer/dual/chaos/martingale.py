@@ -10,8 +10,9 @@ from jaxopt_amer.dual.chaos.objective import Objective, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_sample
 from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import Numbers, count, real, switch
+from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Domain, Martingale
+from jaxopt_amer.montecarlo.interfaces import Martingale
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.shapes import PerStep, Scalar

@@ -23,9 +23,9 @@ from jaxopt_amer.inputs import POSITIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.devices import local
+from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
-from jaxopt_amer.montecarlo.interfaces import Domain
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.numerics import single_precision

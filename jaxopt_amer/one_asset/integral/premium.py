@@ -1,5 +1,6 @@
 """The American put as the European one plus an integral over its exercise boundary."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,10 @@ from jaxopt_amer.one_asset.integral.boundary import Depth, Market, apply, depth_
 from jaxopt_amer.one_asset.integral.normal import cdf
 from jaxopt_amer.one_asset.integral.scheme import Scheme, gauss_legendre
 from jaxopt_amer.one_asset.limits import zero_vol_put
+
+# Past this rate × time, the rest of the life adds under 1e-7 of the strike, and would only spread
+# the quadrature too thin.
+_FOREVER = 16.2
 
 
 class SolvedBoundary(NamedTuple):
@@ -50,6 +55,9 @@ def fit_boundary(scheme: Scheme, put: PlainPut) -> tuple[SolvedBoundary, Array]:
 
 def put_value(scheme: Scheme, put: PlainPut) -> Array:
     """The price of puts with at most one boundary, which lie along the only axis."""
+    perpetual = put.rate * put.maturity > _FOREVER
+    life = jax.lax.stop_gradient(_FOREVER / jnp.where(perpetual, put.rate, 1))
+    put = dataclasses.replace(put, maturity=jnp.where(perpetual, life, put.maturity))
     boundary, real = fit_boundary(scheme, put)
     real &= (put.spot > 0) & (put.strike > 0)
     moneyness = jnp.where(real, put.spot, 1) / jnp.where(real, put.strike, 1)

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxopt_amer.montecarlo.interfaces import Domain, Policy
+from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.dated import DatedRule

@@ -13,8 +13,8 @@ from jaxopt_amer.formatting import Readable
 from jaxopt_amer.inputs import choice, count, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
+from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.interfaces import Domain
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import numbers_per_path

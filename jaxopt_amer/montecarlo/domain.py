@@ -1,0 +1,88 @@
+"""What a policy or a martingale was fitted on, and the check that it is used on the same."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.formatting import Readable
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.grid import takes_dates
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.tracing import is_traced, known
+
+_SAME_DATE = 1e-5
+
+
+class Domain(Readable):
+    """The problem that something was fitted on.
+
+    A policy or martingale with a `domain` field is refused on other dates or assets, and lends its
+    grid to an American option and its `substeps` to the simulation.
+    """
+
+    times: Float[Array, " dates"]
+    assets: int = eqx.field(static=True)
+    features: int = eqx.field(static=True)
+    substeps: int = eqx.field(static=True, default=1)
+    dates: int | None = eqx.field(static=True, default=None)
+
+    @staticmethod
+    def of(problem: Problem, substeps: int = 1) -> "Domain":
+        features = _feature_count(problem)
+        return Domain(problem.times, problem.model.assets, features, substeps, problem.dates)
+
+    def check(self, problem: Problem, name: str) -> None:
+        """Raises unless `problem` has the same dates, assets and features."""
+        if self.assets != problem.model.assets:
+            flaw = f"{self.assets} assets, but the model has {problem.model.assets}"
+        elif len(self.times) != len(problem.times):
+            flaw = f"{len(self.times) - 1} dates after today, but the option has {problem.steps}"
+        elif (moved := _first_difference(self.times, problem.times)) is not None:
+            flaw = f"a date at {moved[0]:g}, where the option has one at {moved[1]:g}"
+        elif self.features != _feature_count(problem):
+            flaw = (
+                "another kind of payoff or model, with other features. Vols, yields or "
+                "correlations that are listed by asset count as unequal, whatever their values"
+            )
+        else:
+            return
+        raise ValueError(f"The {name} was fitted for {flaw}. Fit it again on this contract.")
+
+
+def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) -> Problem:
+    """The problem on which the named policies and martingales can all be valued."""
+    domains: dict[str, Domain] = {
+        name: item.domain for name, item in fitted.items() if getattr(item, "domain", None)
+    }
+    if dates is None and domains and isinstance(option, Option) and takes_dates(option):
+        first = next(iter(domains.values()))
+        dates = first.dates or len(first.times) - 1
+    substeps = max((domain.substeps for domain in domains.values()), default=1)
+    problem = Problem.of(option, model, dates=dates, substeps=substeps)
+    for name, domain in domains.items():
+        domain.check(problem, name)
+        if is_traced((domain.times, problem.times)):
+            fits = jnp.allclose(domain.times, problem.times, rtol=_SAME_DATE, atol=0)
+            discounts = jnp.where(fits, problem.discounts, jnp.nan)
+            problem = eqx.tree_at(lambda problem: problem.discounts, problem, discounts)
+    return problem
+
+
+def _feature_count(problem: Problem) -> int:
+    return eqx.filter_eval_shape(_todays_features, problem).shape[0]
+
+
+def _todays_features(problem: Problem) -> Array:
+    return problem.features(0, problem.start(1))
+
+
+def _first_difference(fitted: Array, given: Array) -> tuple[float, float] | None:
+    fitted_times, given_times = known(fitted), known(given)
+    if fitted_times is None or given_times is None:
+        return None
+    differs = ~np.isclose(fitted_times, given_times, rtol=_SAME_DATE, atol=0)
+    return (fitted_times[differs][0], given_times[differs][0]) if differs.any() else None
