@@ -9,11 +9,16 @@ os.environ["JAXOPT_AMER_CACHE"] = "off"
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
 )
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.25")
-# Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+# Most of the suite's time is compilation, which XLA's older code generator does twice as fast,
+# and faster again with LLVM's costliest passes left out.
 # XLA aborts on a flag that it does not know, so this is limited to versions known to have it.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
+    )
 
 import jax
 import pytest
