@@ -23,26 +23,33 @@ class Config(BaseConfig):
     """The smallest file, in whole thousands."""
     growths: int = 2
     exercise: Literal["american", "european"] = "american"
+    quotes: bool = False
+    """Give market prices in place of vols, so that each row needs an implied vol."""
 
 
-def write_book(path: Path, rows: int, seed: int) -> None:
+def write_book(path: Path, rows: int, config: Config) -> None:
     """A block at a time, so that the peak memory is the command's."""
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(config.seed)
     low, high = (0, 70, 7, 0.0, 0.0, 10), (1, 130, 730, 0.08, 0.05, 60)
+    last = "mid" if config.quotes else "vol"
     with path.open("w", encoding="utf-8") as file:
-        file.write("id,type,spot,strike,expiry,rate,dividend_yield,vol\n")
+        file.write(f"id,type,spot,strike,expiry,rate,dividend_yield,{last}\n")
         for start in range(0, rows, BLOCK):
             draws = random.uniform(low, high, (BLOCK, 6)).tolist()
             for row, (side, spot, days, rate, dividend, vol) in enumerate(draws, start):
                 kind, expiry = "PC"[side < 0.5], AS_OF + datetime.timedelta(int(days))
-                market = f"{rate:.4f},{dividend:.4f},{vol:.1f}%"
+                payoff = max(spot - 100 if kind == "C" else 100 - spot, 0)
+                # Above the payoff and the most that carry can add, a price has an implied vol.
+                quote = payoff + 10 * days / 365 + 0.1 * vol * (days / 365) ** 0.5
+                figure = f"{quote:.2f}" if config.quotes else f"{vol:.1f}%"
+                market = f"{rate:.4f},{dividend:.4f},{figure}"
                 file.write(f"T{row},{kind},{spot:.2f},100,{expiry},{market}\n")
 
 
 def measure(config: Config, rows: int) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         book, output = Path(folder, "book.csv"), Path(folder, "priced.csv")
-        write_book(book, rows, config.seed)
+        write_book(book, rows, config)
         arguments = BookArguments(book, output, as_of=str(AS_OF), exercise=config.exercise)
         seconds = timed(functools.partial(run_book, arguments))[1]
         with output.open(encoding="utf-8") as lines:
