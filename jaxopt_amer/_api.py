@@ -1,6 +1,7 @@
 """The public namespace. Every name here is promised to keep working."""
 
 from jaxopt_amer.bracketing import Bracket, bracket
+from jaxopt_amer.cautions import PercentageWarning
 from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option
@@ -24,7 +25,6 @@ from jaxopt_amer.dual.chaos.functions import (
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.dual.chaos.method import SmallSampleWarning, WienerChaos
 from jaxopt_amer.dual.value_martingale import ValueMartingale
-from jaxopt_amer.inputs import PercentageWarning
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.diffusion import Diffusion

@@ -5,7 +5,6 @@ A concrete bad value raises at once. A traced one cannot, so it becomes NaN, ele
 
 import itertools
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,16 +32,7 @@ POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
 CORRELATION = Rule(lambda x: abs(x) <= 1 + 1e-6, "between -1 and 1")
 
-_LONGEST_LIFE = 100
 _SHAPE_NAMES = {0: "a number", 1: "a vector", 2: "a matrix", 3: "an array with three axes"}
-
-
-class PercentageWarning(UserWarning):
-    """A vol or a rate is so large that it was probably given in percent."""
-
-    def __init__(self, message: str, name: str = "", limit: float = 0, value: float = 0) -> None:
-        super().__init__(message)
-        self.name, self.limit, self.value = name, limit, value
 
 
 def real(name: str, value: Numbers, rule: Rule = FINITE, *, ranks: Sequence[int] = (0,)) -> Array:
@@ -105,30 +95,6 @@ def as_tree(name: str, function: Any, example: str = "") -> Any:
         raise ValueError(f"{name} must be {wanted} but got {function!r}.")
     is_tree = isinstance(function, eqx.Module | jax.tree_util.Partial)
     return function if is_tree else jax.tree_util.Partial(function)
-
-
-def warn_if_days(maturity: Any) -> None:
-    if not is_traced(maturity) and (longest := np.max(maturity)) > _LONGEST_LIFE:
-        warnings.warn(
-            f"maturity = {longest:g} is in years. For {longest:g} days, pass {longest:g} / 365.",
-            stacklevel=2,
-        )
-
-
-def warn_if_percentage(name: str, value: Any, limit: float, *, is_variance: bool = False) -> None:
-    """Warns where a concrete `value` reaches `limit` in size."""
-    if is_traced(value):
-        return
-    host = np.ravel(np.asarray(value, float))
-    largest = host[np.argmax(np.abs(host))]
-    if abs(largest) >= limit:
-        message = (
-            f"{name} = {largest:g} means {100 * largest:g}% a year. "
-            f"If you meant {largest:g}%, pass {largest / 100:g}."
-        )
-        if is_variance:
-            message += f" For a vol of {largest:g}%, pass its square, {(largest / 100) ** 2:g}."
-        warnings.warn(PercentageWarning(message, name, limit, largest), stacklevel=2)
 
 
 def _host_array(name: str, value: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ PACKAGE = Path(ja.__file__).parent
 LAYERS = [
     *("__main__", "__init__", "_api", "cli", "plot", "storage", "bracketing", "progress_bar"),
     *("primal", "dual", "continuation", "one_asset", "optim", "montecarlo", "models"),
-    *("contracts", "files", "formatting", "inputs", "numerics", "tracing", "shapes"),
+    *("contracts", "files", "formatting", "cautions", "inputs", "numerics", "tracing", "shapes"),
 ]
 
 

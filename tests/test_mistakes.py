@@ -52,8 +52,9 @@ DOUBTS = {
 
 @pytest.mark.parametrize("remedy", DOUBTS)
 def test_a_doubtful_unit_warns(remedy):
-    with pytest.warns(UserWarning, match=remedy):
+    with pytest.warns(UserWarning, match=remedy) as caught:
         DOUBTS[remedy]()
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxopt_amer.cautions import PercentageWarning
 from jaxopt_amer.cli.toml_tables import Table
 from jaxopt_amer.contracts.exercise import American, Bermudan, European, Exercise
 from jaxopt_amer.contracts.option import Option
@@ -22,7 +23,7 @@ from jaxopt_amer.contracts.statistics import (
     Statistic,
     Underlying,
 )
-from jaxopt_amer.inputs import PercentageWarning, count
+from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import MOST_ASSETS, BlackScholes
 from jaxopt_amer.models.heston import Heston

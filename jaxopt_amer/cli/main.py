@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -27,6 +28,7 @@ _COMMANDS = {"bracket": BracketArguments, "book": BookArguments, "example": Exam
 
 def main() -> NoReturn:
     signal.signal(signal.SIGINT, _interrupt)
+    warnings.formatwarning = lambda message, *_, **__: f"{PROGRAM}: {_one_line(message)}\n"
     sys.exit(run(sys.argv[1:]))
 
 
@@ -74,7 +76,7 @@ def _dispatch(arguments: Any) -> int:
     return run_bracket(arguments)
 
 
-def _one_line(error: Exception) -> str:
+def _one_line(error: Exception | str) -> str:
     named_file = isinstance(error, OSError) and error.filename
     text = f"{error.filename}: {error.strerror}." if named_file else str(error)  # pyright: ignore[reportAttributeAccessIssue]
     # A message may quote a file, whose control characters must not reach the terminal.

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxopt_amer.cautions import warn_if_days
 from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, real, warn_if_days
+from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, real
 from jaxopt_amer.shapes import Scalar
 from jaxopt_amer.tracing import is_traced
 

@@ -18,10 +18,6 @@ from jaxopt_amer.shapes import (
     StepNormals,
 )
 
-# From these sizes on, a percentage is the likelier reading.
-SUSPECT_VOL = 4.0
-SUSPECT_RATE = 1.0
-
 
 class Shifts(NamedTuple):
     """Amounts added to a model's inputs. Sensitivities are derivatives in these, at zero."""

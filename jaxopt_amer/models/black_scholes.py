@@ -7,18 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxopt_amer.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
 from jaxopt_amer.contracts.statistics import Outlook
-from jaxopt_amer.inputs import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    Numbers,
-    Rule,
-    count,
-    real,
-    warn_if_percentage,
-)
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts
+from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Rule, count, real
+from jaxopt_amer.models.base import Model, Shifts
 from jaxopt_amer.models.correlation import (
     checked_correlation,
     correlate,

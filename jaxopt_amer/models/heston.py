@@ -7,16 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import (
-    CORRELATION,
-    NON_NEGATIVE,
-    POSITIVE,
-    Numbers,
-    count,
-    real,
-    warn_if_percentage,
-)
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL, Model, Shifts
+from jaxopt_amer.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
+from jaxopt_amer.inputs import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, count, real
+from jaxopt_amer.models.base import Model, Shifts
 from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.shapes import (
     PerPath,

@@ -76,6 +76,7 @@ def _feature_count(problem: Problem) -> int:
     return eqx.filter_eval_shape(_todays_features, problem).shape[0]
 
 
+@eqx.filter_jit  # Only its shape is wanted, but this way it is traced once.
 def _todays_features(problem: Problem) -> Array:
     return problem.features(0, problem.start(1))
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE, warn_if_days, warn_if_percentage
-from jaxopt_amer.models.base import SUSPECT_RATE, SUSPECT_VOL
+from jaxopt_amer.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_days, warn_if_percentage
+from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE
 from jaxopt_amer.numerics import float_type
 from jaxopt_amer.tracing import is_traced
 

@@ -1,6 +1,5 @@
 """Fits a chaos martingale (Lelong 2016)."""
 
-import warnings
 from typing import Literal
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxopt_amer.cautions import warn
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.functions import SHARPNESS, published_dates
@@ -216,12 +216,11 @@ def _summary(sums: Sums, record: Record) -> tuple[Estimate, Array, History]:
 def _warn_if_small(paths: int, expansion: Expansion) -> None:
     wanted = _PATHS_PER_COEFFICIENT * expansion.size
     if paths < wanted:
-        warnings.warn(
+        warn(
             f"A fixed sample of {paths:,} paths is too small for {expansion}. The in-sample value "
             f"may fall below the price, and the bound will be loose. Use at least {wanted:,} "
             "paths, a lower degree, or new paths at each step.",
             SmallSampleWarning,
-            stacklevel=2,
         )
 
 

@@ -1,6 +1,5 @@
 """Lelong's descent: the hard maximum on a fixed sample, with Polyak's step."""
 
-import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopt_amer.cautions import warn
 from jaxopt_amer.dual.chaos.expansion import Coefficients
 from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
 from jaxopt_amer.dual.chaos.samples import Sample
@@ -41,11 +41,10 @@ def polyak_descent(
     if is_traced(search):
         return search.coefficients, search.sums, search.record
     if not search.finished:
-        warnings.warn(
+        warn(
             f"The descent had not reached its tolerance after steps = {passes:,}. Its martingale "
             "still gives a bound; more steps may tighten it.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return search.coefficients, search.sums, search.record[: int(search.passes)]
 

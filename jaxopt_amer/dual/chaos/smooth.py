@@ -4,7 +4,6 @@ The optimizer sees money in units of the spread of the option's best payoff, so 
 the sharpness mean the same at any strike.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxopt_amer.cautions import warn
 from jaxopt_amer.dual.chaos.basis import product_count, words
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
@@ -131,10 +131,9 @@ def _default_optimizer(expansion: Expansion, steps: int) -> optax.GradientTransf
 
 def _warn_if_worse(fitted: Any, unhedged: Any) -> None:
     if fitted.value > unhedged.value * (1 + 1e-3) + 3 * fitted.stderr:
-        warnings.warn(
+        warn(
             f"The fit diverged: its in-sample value is {fitted.value:.4g}, against "
             f"{unhedged.value:.4g} with no martingale at all. Its bound holds but is loose. Use a "
             "smaller learning rate, a larger batch or a lower degree.",
             RuntimeWarning,
-            stacklevel=2,
         )

@@ -44,6 +44,7 @@ def test_the_neural_boundary_prices_the_max_call(key):
     assert abs(bound.value - 13.9018) < 4 * bound.stderr
 
 
+@pytest.mark.filterwarnings("ignore:maturity")
 def test_any_optimizer_runs_and_divergence_is_reported(key):
     option = ja.Option(PUT.payoff, ja.Bermudan(maturity=1, dates=4))
     search = ja.BoundarySearch(
