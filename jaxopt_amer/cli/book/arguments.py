@@ -43,7 +43,7 @@ class BookArguments:
     unit: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="FIELD=UNIT")] = ()
     """What a column's bare numbers mean, as in vol=percent.
     vol, rate, dividend_yield: decimal, percent or bp.
-    maturity: years, months, weeks or days.
+    maturity: years, months, weeks, days or trading-days.
     strike: currency or thousandths."""
     date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, arg(metavar="{dmy,mdy,ymd}")] = None
     """The order of day, month and year in a date such as 03/04/2027."""

@@ -10,7 +10,7 @@ UNITS = {
     "vol": _FRACTIONS,
     "rate": _FRACTIONS,
     "dividend_yield": _FRACTIONS,
-    "maturity": YEARS,
+    "maturity": YEARS | {"trading-days": 252.0},
     "strike": {"currency": 1.0, "thousandths": 1000.0},
 }
 """What a bare number is divided by. The first unit is the default."""
@@ -39,7 +39,7 @@ _NAMES = {
     "quotedatetime snapshotdate | date reportdate valuation",
     "rate": "r rate rf rfr riskfree riskfreerate interestrate riskfreeinterestrate | interest ir",
     "dividend_yield": "q dividendyield divyield divyld dividendrate divrate foreignrate "
-    "| dividend dividends div yield yld",
+    "| dividend dividends div yield yld dy",
     "vol": "sigma σ vol volatility iv ivol impliedvol impliedvolatility implvol implvolatility "
     "impvol | v",
     "quote": "quote marketprice mktprice optionprice mid midprice midpoint mark markprice pxmid "
@@ -69,6 +69,7 @@ _UNIT_SPELLINGS = {
     "months": "mo mos mth mths monate mois meses mesi",
     "weeks": "wk wks wochen semaines semanas settimane",
     "days": "tage jours días dias giorni",
+    "trading-days": "tradingdays",
 }
 _UNIT_WORDS = {
     word: unit for unit, others in _UNIT_SPELLINGS.items() for word in [unit, *others.split()]
@@ -92,6 +93,8 @@ def key(heading: str) -> str:
 
 def meanings(heading: str) -> list[Meaning]:
     """The fields that a heading such as "Implied Vol (%)" could name."""
+    if heading.strip() == "δ":  # A capital one is the Greek.
+        return [Meaning("dividend_yield", False)]
     words, unit = _words(heading), stated_unit(heading)
     found = []
     # Units and symbols may follow the name. Any other word might change its meaning.
@@ -130,5 +133,6 @@ def stated_order(heading: str) -> str | None:
 def _words(heading: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading[:200])
     text = _CHOICES.sub("", tidy(spaced).replace("p.a", "pa"))
+    text = re.sub(r"(business|trading|working)[ _]days", "tradingdays", text)
     text = _INITIAL.sub(lambda found: next(f" {u}" for u in YEARS if u[0] == found[1]), text)
     return re.findall(r"[^\W_]+|[%$€£¥]", text)

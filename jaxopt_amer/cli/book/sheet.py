@@ -51,7 +51,7 @@ class Sheet:
             first = self._next_rows(rows, _SAMPLE_ROWS)
         if not first:
             raise ValueError("The file has a header, but no options below it.")
-        if all(_has_row_number(row, number, self.header) for number, row in enumerate(first, 1)):
+        if self._has_row_numbers(first):
             self.header = ["", *self.header]
         # Some programs end every row with a delimiter.
         widths = collections.Counter(len(row.cells) for row in first)
@@ -62,6 +62,16 @@ class Sheet:
         with contextlib.closing(self._rows()) as rows:
             while some := self._next_rows(rows, _CHUNK_ROWS):
                 yield self._chunk(some)
+
+    def _has_row_numbers(self, rows: list[Row]) -> bool:
+        """R's write.table numbers the rows, and gives that column no heading."""
+        # One row, or a heading such as "id", could instead mean a comma in an unquoted number.
+        if len(rows) < 2 or not self._score(self.header[:1]):
+            return False
+        return all(
+            len(cells) == len(self.header) + 1 and cells[0] == str(number) and cells[-1]
+            for number, cells in enumerate((row.cells for row in rows), 1)
+        )
 
     def _next_rows(self, rows: Iterator[Row], most: int) -> list[Row]:
         some, characters = [], 0
@@ -81,7 +91,7 @@ class Sheet:
                 if row.cells == self.header:  # It comes again where two files were joined.
                     fault = ""
                     continue
-                if not _FIGURE.search(" ".join(row.cells)):
+                if not _has_figure(row):
                     if _names(row.cells) == _names(self.header):
                         fault = ""
                         continue
@@ -142,14 +152,13 @@ def _scored(rows: Iterator[Row], score: Callable[[Sequence[str]], int]) -> list[
     for row in reversed(list(rows)):
         found = score(row.cells)
         scored.append((row, found if following < max(found, SURE_SCORE) else 0))
-        following = found if any(map(str.strip, row.cells)) else following
+        following = found if _has_figure(row) else max(found, following)
     return scored
+
+
+def _has_figure(row: Row) -> bool:
+    return bool(_FIGURE.search(" ".join(row.cells)))
 
 
 def _names(cells: Sequence[str]) -> str:
     return "\0".join(map(key, cells)).rstrip("\0")
-
-
-def _has_row_number(row: Row, number: int, header: Sequence[str]) -> bool:
-    """R's write.table numbers the rows, and gives that column no heading."""
-    return len(row.cells) == len(header) + 1 and row.cells[0] == str(number) and bool(row.cells[-1])

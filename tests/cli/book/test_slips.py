@@ -25,6 +25,7 @@ READ = [
         for heading, flags, years in [
             ("Maturity (mo)", "", 0.5),
             ("T [d]", "", 6 / 365),
+            ("T (business days)", "", 6 / 252),
             ("Laufzeit (Wochen)", "--column maturity=4", 42 / 365),
         ]
     ],
@@ -37,14 +38,14 @@ READ = [
     (f"{HEADER} / ,USD,USD,months,%,% / put,100,105,6,0.25,25", "", "rate", 0.0025),
     (f"{HEADER},Style (A/E) / {ROW},European", "", "exercise", "european"),
     (f"{HEADER},american / {ROW},False", "", "exercise", "european"),
+    (f"{HEADER},Δ,δ / {ROW},0.2,0.03", "", "dividend_yield", 0.03),
     ("is_call,S,K,T,r,vol / True,100,105,0.5,0.05,0.25", "", "type", "call"),
     ("type,K,T,bid,ask,Vol,IV / put,105,0.5,9,9.2,2,0.25", MARKET, "vol", 0.25),
     (f"symbol,Time,vol / {SYMBOL},9.30,0.25", MARKET, "maturity", 182 / 365),
     ("symbol,vol / -XYZ270618P102.5,0.25", MARKET, "strike", 102.5),
     (f"{HEADER} / put,100,105.-,0.5,0.05,0.25", "", "strike", 105),
-    (f"# {HEADER} are inputs / {HEADER} / {ROW}", "", "vol", 0.25),
+    (f"# {HEADER} are inputs / # Friday / {HEADER} / {ROW}", "", "vol", 0.25),
     (f"Spot,Rate,Vol,T / 1,2,3,4 /  / {HEADER} / {ROW}", "", "spot", 100),
-    (f'{HEADER} / "1",{ROW}', "", "type", "put"),
     (f"{HEADER} / {HEADER.upper()} / {ROW} / {HEADER.lower()}", "", "strike", 105),
 ]
 
@@ -55,7 +56,12 @@ def test_what_is_plain_is_read(book, lines, flags, field, value):
     assert (getattr(found, field), found.faults) == (pytest.approx([value]), {})
 
 
+def test_rows_that_r_has_numbered(book):
+    assert book(f'{HEADER} / "1",{ROW} / "2",{ROW}').spot == [100, 100]
+
+
 BAD = [
+    ("id,S,K,T,r,vol / 1,1,250,9,1,0,.2 / 2,1,250,9,1,0,.2", "--type put", [2, 3], "left over"),
     ("Type,S,K,T,r,vol / 1,100,105,.5,.05,.25", "--type put", [2], "--column type= ignores"),
     (f"{HEADER},style / {ROW},Bermuda", "", [2], "is not American or European"),
     (f"{HEADER} / {ROW} / type,K,S,T,r,vol / {ROW} / {HEADER} / {ROW}", "", [3, 4], "line 3"),
