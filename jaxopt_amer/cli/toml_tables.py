@@ -120,9 +120,8 @@ class Table:
         if isinstance(value, bool) or not isinstance(value, int | float):
             wanted = "a number, without quotes," if isinstance(value, str) else "a number,"
             shown = repr(value) if isinstance(value, str) else value
-            raise ValueError(
-                f"{self._where(key)} must be {wanted} but is {shown}. Times are in years."
-            )
+            unit = " Times are in years." * (key in ("maturity", "times", "start", "elapsed"))
+            raise ValueError(f"{self._where(key)} must be {wanted} but is {shown}.{unit}")
         return value
 
     def _default(self, key: str, default: Any, example: str) -> Any:
