@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import os
 import tempfile
 from pathlib import Path
 from typing import Literal
@@ -10,8 +11,7 @@ from typing import Literal
 import numpy as np
 from _harness import BaseConfig, configure, peak_megabytes, timed, write_table
 
-from jaxopt_amer.cli.book.arguments import BookArguments
-from jaxopt_amer.cli.book.command import run_book
+from jaxopt_amer.cli.main import run
 
 AS_OF = datetime.date(2027, 1, 4)
 BLOCK = 1000
@@ -50,8 +50,8 @@ def measure(config: Config, rows: int) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         book, output = Path(folder, "book.csv"), Path(folder, "priced.csv")
         write_book(book, rows, config)
-        arguments = BookArguments(book, output, as_of=str(AS_OF), exercise=config.exercise)
-        seconds = timed(functools.partial(run_book, arguments))[1]
+        flags = ["--output", output, "--as-of", AS_OF, "--exercise", config.exercise]
+        seconds = timed(functools.partial(run, ["book", *map(str, [book, *flags])]))[1]
         with output.open(encoding="utf-8") as lines:
             priced = sum(line.endswith(",ok\n") for line in lines)
     cost = {"seconds": round(seconds, 2), "µs a row": round(1e6 * seconds / rows)}
@@ -59,6 +59,7 @@ def measure(config: Config, rows: int) -> dict[str, object]:
 
 
 def main(config: Config) -> None:
+    os.environ["JAXOPT_AMER_CACHE"] = "off"
     table = [{"run": "first, compiling"} | measure(config, BLOCK)]
     for power in range(config.growths + 1):
         table.append({"run": "compiled"} | measure(config, config.rows * 10**power))

@@ -102,7 +102,7 @@ def draw(config: Config, rows: list[dict[str, Any]]) -> None:
     time.set(xlabel="assets", ylabel="seconds to fit")
     for axis in (error.xaxis, time.xaxis, time.yaxis):
         axis.set(major_formatter="{x:g}", minor_formatter="")
-    time.set_ylim(0.5, 100)
+    time.set_ylim(min(0.5, time.dataLim.ymin), max(100, time.dataLim.ymax))
     figure.legend(*error.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.savefig(config.output / "boundary_dimensions.png", dpi=90)
     plt.close(figure)

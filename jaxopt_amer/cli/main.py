@@ -1,5 +1,6 @@
 """Parses the command line, runs a command, and turns failures into one line."""
 
+import gc
 import os
 import signal
 import sys
@@ -19,6 +20,7 @@ PROGRAM = "jaxopt-amer"
 BAD_INPUT = 2
 INTERRUPTED = 130
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _DESCRIPTION = """Price American and Bermudan options.
 
 --version prints the version.
@@ -61,6 +63,9 @@ def run(words: Sequence[str]) -> int:
 def _dispatch(arguments: Any) -> int:
     if isinstance(arguments, ExampleArguments):
         return run_example(arguments)
+    # At Python's default, collecting takes half of a large book's time: each chunk of rows sets
+    # off a walk through all of JAX's objects.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import jax
 
     from jaxopt_amer.cli.cache import enable_cache
