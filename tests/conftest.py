@@ -40,3 +40,11 @@ def float32():
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture(autouse=True)
+def shared_cache():
+    """Tests of the commands switch JAX's cache off, and their worker would go on without it."""
+    jax.config.update("jax_enable_compilation_cache", True)
+    # JAX settles at its first compilation whether there is a cache.
+    jax.numpy.zeros(())
