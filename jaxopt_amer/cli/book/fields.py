@@ -28,6 +28,7 @@ _FITS: dict[str, Callable[[str], object]] = {
     "as_of": readings,
     "maturity": lambda cell: ":" not in cell and re.search(r"\d", cell),
 }
+_ANSWERED = ({True}, {False}, {True, False})
 _EASILY_MISTAKEN = ("spot", "rate", "dividend_yield", "vol", "quote")
 _SIDES = ("bid", "ask")
 
@@ -99,7 +100,7 @@ def _candidates(sheet: Sheet, taken: set[int]) -> dict[str, list[tuple[int, bool
             cells = [cell for cell in set(sheet.sample[index]) if not is_blank(cell)]
             # A column that begins empty may be filled further down.
             is_open = not cells and field not in ("symbol", "exercise", "as_of")
-            answers = key(heading) in ANSWERS and any(read_truth(c) is not None for c in cells)
+            answers = key(heading) in ANSWERS and {*map(read_truth, cells)} in _ANSWERED
             if is_sure or is_open or answers or any(map(_FITS.get(field, is_number), cells)):
                 candidates[field].append((index, is_sure))
     return candidates

@@ -36,7 +36,7 @@ _NAMES = {
     "monthstomaturity monthstoexpiry expirydt optexpiredt "
     "| years days months tenor term time exp",
     "as_of": "asof asofdate valuationdate pricingdate quotedate datadate evaluationdate valdate "
-    "quotedatetime snapshotdate | date reportdate valuation",
+    "quotedatetime snapshotdate | date reportdate",
     "rate": "r rate rf rfr riskfree riskfreerate interestrate riskfreeinterestrate | interest ir",
     "dividend_yield": "q dividendyield divyield divyld dividendrate divrate foreignrate "
     "| dividend dividends div yield yld dy",

@@ -56,6 +56,11 @@ def test_what_is_plain_is_read(book, lines, flags, field, value):
     assert (getattr(found, field), found.faults) == (pytest.approx([value]), {})
 
 
+def test_a_column_of_european_prices_is_not_the_exercise_style(book):
+    found = book(f"{HEADER},european / {ROW},8.4 / {ROW},1")
+    assert (found.exercise, found.faults) == (["american"] * 2, {})
+
+
 def test_rows_that_r_has_numbered(book):
     assert book(f'{HEADER} / "1",{ROW} / "2",{ROW}').spot == [100, 100]
 
