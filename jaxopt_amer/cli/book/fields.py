@@ -55,9 +55,7 @@ def find_fields(sheet: Sheet, arguments: BookArguments, notes: list[str]) -> dic
     if has_symbol:
         # A bare "time" may be that of the last trade.
         candidates["maturity"] = [
-            (i, is_sure)
-            for i, is_sure in candidates["maturity"]
-            if is_sure or stated_unit(sheet.header[i])
+            pair for pair in candidates["maturity"] if tidy(sheet.header[pair[0]]) != "time"
         ]
     for field in (field for field in FIELDS if field not in named):
         sure = [index for index, is_sure in candidates[field] if is_sure]

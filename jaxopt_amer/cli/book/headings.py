@@ -22,21 +22,21 @@ _NAMES = {
     "callputflag putcallindicator optiontyp optputcall iscall isput "
     "| type right kind side option flag payoff",
     "exercise": "exercisestyle exercisetype optionstyle exstyle optexertyp americaneuropean "
-    "europeanamerican isamerican iseuropean | exercise style type optiontype ameu ameur ae "
-    "american european",
+    "europeanamerican | exercise style type optiontype ameu ameur ae "
+    "american european isamerican iseuropean",
     "symbol": "| contractsymbol optionsymbol occsymbol osisymbol symbol contract contractname "
     "ticker option optionticker",
     "spot": "s s0 spot spotprice underlyingprice underlyinglast underlyingspot stockprice "
-    "shareprice assetprice underlierprice undprice underlyingpx spotpx underlyingvalue "
-    "optundlpx | underlying stock",
+    "shareprice assetprice underlierprice undprice underlyingpx spotpx optundlpx "
+    "| underlying stock underlyingvalue",
     "strike": "k strike strikeprice exerciseprice strikepx strikepr optstrikepx | x",
-    "maturity": "t tau τ ttm tte maturity timetomaturity timetoexpiry timetoexpiration expiry "
+    "maturity": "t tau ttm tte maturity timetomaturity timetoexpiry timetoexpiration expiry "
     "expiration expirydate expirationdate expiredate expdate exdate maturitydate expires dte "
     "yearstomaturity yearstoexpiry yearstoexpiration daystomaturity daystoexpiry daystoexpiration "
     "monthstomaturity monthstoexpiry expirydt optexpiredt "
-    "| years days months tenor term time exp",
+    "| years days months tenor term time exp τ",
     "as_of": "asof asofdate valuationdate pricingdate quotedate datadate evaluationdate valdate "
-    "quotedatetime snapshotdate | date reportdate",
+    "snapshotdate | date quotedatetime",
     "rate": "r rate rf rfr riskfree riskfreerate interestrate riskfreeinterestrate | interest ir",
     "dividend_yield": "q dividendyield divyield divyld dividendrate divrate foreignrate "
     "| dividend dividends div yield yld dy",
@@ -93,8 +93,6 @@ def key(heading: str) -> str:
 
 def meanings(heading: str) -> list[Meaning]:
     """The fields that a heading such as "Implied Vol (%)" could name."""
-    if heading.strip() == "δ":  # A capital one is the Greek.
-        return [Meaning("dividend_yield", False)]
     words, unit = _words(heading), stated_unit(heading)
     found = []
     # Units and symbols may follow the name. Any other word might change its meaning.
@@ -104,7 +102,7 @@ def meanings(heading: str) -> list[Meaning]:
         last = words.pop()
         if last not in _UNIT_WORDS and not _HARMLESS.fullmatch(last):
             break
-    if any(re.fullmatch(CURRENCY, word) for word in _words(heading)):
+    if key(heading).startswith("div") and any(re.fullmatch(CURRENCY, w) for w in _words(heading)):
         # "Dividend ($)" is cash.
         found = [meaning for meaning in found if meaning != ("dividend_yield", False)]
     return [meaning for meaning in found if not unit or unit in UNITS.get(meaning.field, ())]

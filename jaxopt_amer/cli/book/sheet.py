@@ -98,7 +98,7 @@ class Sheet:
                     if index == 0 and any(map(is_unit, row.cells)):
                         self.units = {i: cell for i, cell in enumerate(row.cells) if is_unit(cell)}
                         continue
-                    if self._score(row.cells) >= SURE_SCORE:
+                    if index and self._score(row.cells) >= SURE_SCORE:
                         fault = (
                             f"the header on line {row.line} has other columns than the first; "
                             "put its rows in a file of their own"
@@ -147,11 +147,12 @@ def _find_header(
 
 
 def _scored(rows: Iterator[Row], score: Callable[[Sequence[str]], int]) -> list[tuple[Row, int]]:
-    """Each row's score. Of two headers with no option between them, the first is a comment."""
+    """Each row's score. A comment that a header follows is not the header, whatever it names."""
     scored, following = [], 0
     for row in reversed(list(rows)):
         found = score(row.cells)
-        scored.append((row, found if following < max(found, SURE_SCORE) else 0))
+        is_comment = row.cells[0].startswith("#") and following >= SURE_SCORE
+        scored.append((row, 0 if is_comment else found))
         following = found if _has_figure(row) else max(found, following)
     return scored
 

@@ -38,7 +38,9 @@ READ = [
     (f"{HEADER} / ,USD,USD,months,%,% / put,100,105,6,0.25,25", "", "rate", 0.0025),
     (f"{HEADER},Style (A/E) / {ROW},European", "", "exercise", "european"),
     (f"{HEADER},american / {ROW},False", "", "exercise", "european"),
-    (f"{HEADER},Δ,δ / {ROW},0.2,0.03", "", "dividend_yield", 0.03),
+    (f"{HEADER},Yield USD / {ROW},0.03", "", "dividend_yield", 0.03),
+    (f"{HEADER},Underlying Value / {ROW},10000", "", "spot", 100),
+    (f"symbol,Term,vol / {SYMBOL},0.25,0.25", MARKET, "maturity", 0.25),
     ("is_call,S,K,T,r,vol / True,100,105,0.5,0.05,0.25", "", "type", "call"),
     ("type,K,T,bid,ask,Vol,IV / put,105,0.5,9,9.2,2,0.25", MARKET, "vol", 0.25),
     (f"symbol,Time,vol / {SYMBOL},9.30,0.25", MARKET, "maturity", 182 / 365),
@@ -66,6 +68,7 @@ def test_rows_that_r_has_numbered(book):
 
 
 BAD = [
+    (f"{HEADER} / cp,spot,strike,tau,rate,sigma / {ROW}", "", [2], "is not put or call"),
     ("id,S,K,T,r,vol / 1,1,250,9,1,0,.2 / 2,1,250,9,1,0,.2", "--type put", [2, 3], "left over"),
     ("Type,S,K,T,r,vol / 1,100,105,.5,.05,.25", "--type put", [2], "--column type= ignores"),
     (f"{HEADER},style / {ROW},Bermuda", "", [2], "is not American or European"),
