@@ -74,7 +74,11 @@ def notes(caveats: Sequence[str]) -> list[str]:
 
 def _document(node: Any) -> wl.AbstractDoc | None:
     if eqx.is_array(node):
-        if is_traced(node) or node.size > _MOST_NUMBERS or node.dtype.kind not in "biuf":
+        if (
+            is_traced(node)
+            or node.size > _MOST_NUMBERS
+            or getattr(node.dtype, "kind", "O") not in "biuf"
+        ):
             return wl.array_summary(node.shape, str(node.dtype), kind=None)
         return _numbers(np.asarray(node).tolist())
     if isinstance(node, eqx.Module):

@@ -25,6 +25,8 @@ def test_inputs_show_their_numbers():
 
 def test_long_and_traced_arrays_show_their_shape():
     assert "spot=f64[500]" in repr(ja.BlackScholes(spot=np.ones(500), rate=0.05, vol=0.2))
+    keyed = jax.tree_util.Partial(lambda key, prices: prices[0], jax.random.key(0))
+    assert "key<" in repr(ja.Put(strike=1, on=keyed))
     shown = []
     jax.eval_shape(lambda x: shown.append(repr(ja.ConstantBoundary(level=x))), 80.0)
     assert shown == ["ConstantBoundary(level=f64[])"]

@@ -262,7 +262,7 @@ class UserStatistic(Statistic):
                 f"The payoff's function reads a price that the {assets} assets do not have. They "
                 f"count from 0: {error}."
             ) from None
-        except (AttributeError, TypeError):
+        except Exception:
             pass  # It needs a JAX array, and has worked on one.
 
 

@@ -69,10 +69,8 @@ def value_bounds(
             f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
             "trusted. The option is worth next to nothing, or its value lies in rarer events.",
         )
-    lower, upper = (
-        guard_slopes(Estimate(bound.value, bound.stderr, caveats), problem, key)
-        for bound in bounds[:2]
-    )
+    both = [Estimate(bound.value, bound.stderr, caveats) for bound in bounds[:2]]
+    lower, upper = guard_slopes(both, problem, key)
     return bounds._replace(lower=lower, upper=upper)
 
 

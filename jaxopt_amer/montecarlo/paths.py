@@ -43,18 +43,3 @@ def simulate(problem: Problem, draws: Draws, spread: ArrayLike = 1.0) -> Paths:
 def numbers_per_path(problem: Problem) -> int:
     """How many numbers `Paths` holds for each path."""
     return (problem.steps + 1) * (problem.state_size + problem.factors + 1)
-
-
-def payoffs_along(problem: Problem, normals: PathNormals) -> PerDate:
-    """The discounted payoffs of the paths that `normals` drive, cheap to differentiate."""
-
-    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
-        date, normals = inputs
-        state = problem.advance(date, state, normals)
-        return state, problem.payoff(date + 1, state)
-
-    start = problem.start(normals.shape[-1])
-    # Recomputing a step costs less than storing what its derivative needs.
-    step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    later = jax.lax.scan(step, start, (jnp.arange(problem.steps), normals))[1]
-    return jnp.vstack([problem.payoff(0, start), later])

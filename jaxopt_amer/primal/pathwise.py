@@ -22,10 +22,12 @@ from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
 from jaxopt_amer.montecarlo.jumps import check_continuous
 from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.moments import Moments
-from jaxopt_amer.montecarlo.paths import payoffs_along, simulate
+from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.shapes import (
     PathNormals,
+    PerDate,
+    State,
 )
 from jaxopt_amer.tracing import is_traced
 
@@ -116,7 +118,7 @@ def _group_gradients(inputs: tuple[Problem, Model, Policy], draws: Draws) -> tup
     paths = simulate(problem, draws)
 
     def value(shifts: Shifts, normals: PathNormals, stopped: Bool[Array, "dates paths"]) -> Array:
-        payoffs = payoffs_along(problem.under(model.shifted(shifts)), normals)
+        payoffs = _payoffs_along(problem.under(model.shifted(shifts)), normals)
         return jnp.where(stopped, payoffs, 0).sum(axis=0).mean()
 
     def grouped(array: Array) -> Array:
@@ -138,3 +140,18 @@ def _summary(
         for value, error, bad in zip(values, errors, invalid, strict=True)
     )
     return Sensitivities(price, delta, vega, rho, correlation, caveats)
+
+
+def _payoffs_along(problem: Problem, normals: PathNormals) -> PerDate:
+    """The discounted payoffs of the paths that `normals` drive, cheap to differentiate."""
+
+    def step(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
+        date, normals = inputs
+        state = problem.advance(date, state, normals)
+        return state, problem.payoff(date + 1, state)
+
+    start = problem.start(normals.shape[-1])
+    # Recomputing a step costs less than storing what its derivative needs.
+    step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    later = jax.lax.scan(step, start, (jnp.arange(problem.steps), normals))[1]
+    return jnp.vstack([problem.payoff(0, start), later])

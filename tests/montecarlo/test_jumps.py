@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxopt_amer as ja
+from jaxopt_amer.montecarlo.jumps import check_continuous
+from jaxopt_amer.montecarlo.problem import Problem
 
 MATURITY = ja.European(maturity=1)
 DIGITAL = ja.Option(lambda prices: jnp.where(prices[0] < 95, 1.0, 0.0), MATURITY)
@@ -46,3 +48,28 @@ def test_a_barrier_keeps_its_derivative_in_the_strike():
 
     difference = (price(100.001) - price(99.999)) / 0.002
     assert jax.grad(price)(100.0) == pytest.approx(float(difference), rel=1e-3)
+
+
+def test_a_payoff_may_close_over_what_is_being_differentiated():
+    def price(strike, spot):
+        return value(ja.Option(lambda prices: strike - prices[0], MATURITY), spot)
+
+    by_strike, by_spot = jax.jit(jax.grad(price, (0, 1)))(100.0, 100.0)
+    # A price is homogeneous in the two.
+    assert float(100 * (by_strike + by_spot)) == pytest.approx(float(price(100.0, 100.0)))
+
+
+WILD = {"variance": 0.04, "reversion": 1, "long_variance": 0.04, "vol_of_vol": 1}
+
+
+@pytest.mark.parametrize(
+    ("payoff", "model"),
+    [
+        (lambda prices: 100 - prices[0], ja.Heston(spot=100, rate=0, correlation=-0.7, **WILD)),
+        (lambda prices: jnp.clip(prices[0] - 100, 0, 0.1), stock()),
+    ],
+    ids=["steep model", "steep payoff"],
+)
+def test_what_is_only_steep_is_no_jump(payoff, model, key):
+    option = ja.Option(payoff, ja.Bermudan(maturity=1, dates=3))
+    assert not check_continuous(Problem.of(option, model), key)

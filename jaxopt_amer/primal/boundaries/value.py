@@ -75,7 +75,7 @@ def boundary_value(
     # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
     run = _compiled_average if is_traced((inputs, key)) else average
     moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
-    return guard_slopes(finished(moments, caveats, (boundary, option, model)), problem, key)
+    return guard_slopes([finished(moments, caveats, (boundary, option, model))], problem, key)[0]
 
 
 def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:
