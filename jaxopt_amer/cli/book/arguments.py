@@ -20,7 +20,7 @@ class BookArguments:
 
     file: Annotated[tyro.conf.Positional[Path], arg(metavar="FILE.csv")]
     """The book, or - for standard input."""
-    output: Annotated[Path | None, arg(metavar="FILE", aliases=["-o"])] = None
+    output: Annotated[str | None, arg(metavar="FILE", aliases=["-o"])] = None
     """Write to this file: JSON if its name ends in .json, or else CSV."""
     json: bool = False
     """Write JSON."""

@@ -4,11 +4,10 @@ import contextlib
 import shutil
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TextIO
 
 from jaxopt_amer.cli.book.arguments import BookArguments
-from jaxopt_amer.cli.book.destination import check_destination, open_destination
+from jaxopt_amer.cli.book.destination import check_destination, open_destination, output_path
 from jaxopt_amer.cli.book.options import read_options
 from jaxopt_amer.cli.book.plan import Plan
 from jaxopt_amer.cli.book.results import price_options, result_names
@@ -26,7 +25,7 @@ _ROWS_BETWEEN_LOGS = 100_000
 
 def run_book(arguments: BookArguments) -> int:
     """Prices the file and returns the exit status. A file that cannot be read raises."""
-    output = None if arguments.output == Path("-") else arguments.output
+    output = output_path(arguments.output)
     if arguments.file.suffix.lower() == ".toml":
         raise ValueError("This command reads CSV. For a contract file, use jaxopt-amer bracket.")
     check_destination(output, arguments.file)

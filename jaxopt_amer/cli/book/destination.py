@@ -16,6 +16,16 @@ from jaxopt_amer.files import written_whole
 _NOT_WRITTEN = {".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip"}
 
 
+def output_path(name: str | None) -> Path | None:
+    """The file that `--output` names, or None for standard output."""
+    if name is None or name == "-":
+        return None
+    # `Path` would drop the slash, and write a file under the folder's name.
+    if name.endswith(("/", os.sep)):
+        raise ValueError(f"--output {name} is a folder. Name a file.")
+    return Path(name)
+
+
 def check_destination(output: Path | None, book: Path) -> None:
     """Refuses, before any work, an output that is the input or cannot be written."""
     read, written = _status(sys.stdin if str(book) == "-" else book), _status(output or sys.stdout)

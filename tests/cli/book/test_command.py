@@ -78,7 +78,7 @@ def test_a_refused_file_writes_nothing(arguments, tmp_path):
     with pytest.raises(ValueError, match="vol=percent"):
         run_book(given)
     with pytest.raises(ValueError, match="overwrite"):
-        run_book(dataclasses.replace(given, output=given.file))
+        run_book(dataclasses.replace(given, output=str(given.file)))
     assert list(tmp_path.iterdir()) == [given.file]
 
 

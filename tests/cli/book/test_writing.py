@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 
-from jaxopt_amer.cli.book.destination import check_destination, open_destination
+from jaxopt_amer.cli.book.destination import check_destination, open_destination, output_path
 from jaxopt_amer.cli.book.sheet import Chunk
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, added_headings
@@ -114,8 +114,14 @@ def test_the_input_is_not_overwritten_under_another_name(tmp_path, link):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("a.xlsx", ".csv or .json"), ("no/a.csv", "not exist"), ("", "a folder")]
+    ("name", "message"),
+    [
+        ("a.xlsx", ".csv or .json"),
+        ("no/a.csv", "not exist"),
+        (".", "is a folder"),
+        ("new/", "is a folder"),
+    ],
 )
 def test_a_hopeless_output_is_refused_before_any_work(tmp_path, name, message):
     with pytest.raises(ValueError, match=message):
-        check_destination(tmp_path / name, tmp_path / "book.csv")
+        check_destination(output_path(f"{tmp_path}/{name}"), tmp_path / "book.csv")
