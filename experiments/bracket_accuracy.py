@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import partial
 
 import _reference
 import jax
@@ -14,6 +15,7 @@ import jaxopt_amer as ja
 class Config(BaseConfig):
     most: int | None = None
     """Stop after this many contracts."""
+    tolerance: float = 1e-3
 
 
 def contracts() -> Iterator[tuple[str, _reference.Contract, float, float]]:
@@ -33,7 +35,7 @@ def contracts() -> Iterator[tuple[str, _reference.Contract, float, float]]:
 def main(config: Config) -> None:
     rows, key = [], jax.random.key(config.seed)
     for name, contract, price, accuracy in list(contracts())[: config.most]:
-        result, seconds = timed(lambda contract=contract: ja.bracket(*contract, key=key))
+        result, seconds = timed(partial(ja.bracket, *contract, key=key, tolerance=config.tolerance))
         (low, high), (wide_low, wide_high) = result.interval(0.95), result.interval(0.999)
         rows.append(
             {
@@ -49,4 +51,4 @@ def main(config: Config) -> None:
 
 
 if __name__ == "__main__":
-    main(configure(Config, most=1))
+    main(configure(Config, most=1, tolerance=0.05))

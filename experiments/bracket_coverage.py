@@ -13,22 +13,24 @@ import jaxopt_amer as ja
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
     seeds: int = 200
+    tolerance: float = 1e-3
 
 
 def main(config: Config) -> None:
     row = _reference.rows("bermudan_two_assets")[1]
     contract, price = _reference.two_assets(row), row["price"]
     keys = jax.random.split(jax.random.key(config.seed), config.seeds)
-    low, high = np.array([ja.bracket(*contract, key=key).interval(0.95) for key in keys]).T
+    results = (ja.bracket(*contract, key=key, tolerance=config.tolerance) for key in keys)
+    low, high = np.array([result.interval(0.95) for result in results]).T
     summary = {
         "seeds": config.seeds,
         "covered": int(np.sum((low <= price) & (price <= high))),
         "above the price": int(np.sum(low > price)),
         "below the price": int(np.sum(high < price)),
-        "within the tolerance": int(np.sum(high - low <= 1e-3 * price)),
+        "within the tolerance": int(np.sum(high - low <= config.tolerance * price)),
     }
     write_table(config, "bracket_coverage", [summary])
 
 
 if __name__ == "__main__":
-    main(configure(Config, seeds=2))
+    main(configure(Config, seeds=1, tolerance=0.05))

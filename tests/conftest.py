@@ -1,15 +1,15 @@
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
 
 # Test workers share the cores, and OpenBLAS's threads would spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ["JAXOPT_AMER_CACHE"] = "off"
-# Workers, notebooks and subprocesses compile many of the same programs.
-os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax")
+# Workers, notebooks and commands compile many of the same programs, so they share one cache.
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(
+    Path(__file__).parents[1] / ".pytest_cache" / "jaxopt-amer"
 )
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 # Most of the suite's time is compilation, which XLA's older code generator does twice as fast,
 # and faster again with LLVM's costliest passes left out.
 # XLA aborts on a flag that it does not know, so this is limited to versions known to have it.
@@ -19,12 +19,23 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
     )
+# XLA starts a thread for each core that it may use, so each worker gets its own share of them.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    _worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
+    _workers, _cores = int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, _cores[_worker % _workers :: _workers] or _cores)
 
 import jax
 import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects that live on, and the collector would keep visiting them.
+gc.set_threshold(50_000, 20, 100)
+
+CACHE = Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
+CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
+os.environ["JAXOPT_AMER_CACHE"] = str(CACHE.parent)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -43,8 +54,9 @@ def key():
 
 
 @pytest.fixture(autouse=True)
-def shared_cache():
-    """Tests of the commands switch JAX's cache off, and their worker would go on without it."""
+def shared_cache(monkeypatch):
+    """A benchmark switches the cache off, and its worker would go on without it."""
+    monkeypatch.setenv("JAXOPT_AMER_CACHE", str(CACHE.parent))
     jax.config.update("jax_enable_compilation_cache", True)
     # JAX settles at its first compilation whether there is a cache.
     jax.numpy.zeros(())

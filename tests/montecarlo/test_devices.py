@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import _cluster
 import numpy as np
@@ -29,7 +28,10 @@ with joined(Cluster(**json.loads(sys.argv[1]))):
     numbers = jax.tree.leaves((result.lower, result.upper, chaos.in_sample))
 print(json.dumps([jax.device_count(), *map(float, numbers)]))
 """
-EXAMPLE = str(Path(__file__).parents[2] / "examples" / "american_put.toml")
+PUT = """
+option = { type = "put", strike = 100, maturity = 1, exercise = "bermudan", dates = 3 }
+model = { spot = 100, rate = 0.07, vol = 0.3 }
+"""
 
 
 def results(processes, devices=None):
@@ -62,9 +64,11 @@ def test_two_processes_fit_and_value_as_one_does(one_device):
 
 
 @needs_loopback
-def test_when_a_process_dies_the_other_fails_without_a_price():
+def test_when_a_process_dies_the_other_fails_without_a_price(tmp_path):
+    (contract := tmp_path / "put.toml").write_text(PUT)
+
     def arguments(address, number):
-        words = ["bracket", EXAMPLE, "--primal", "longstaff-schwartz", "--dual", "wiener-chaos"]
+        words = ["bracket", contract, "--primal", "longstaff-schwartz", "--dual", "wiener-chaos"]
         cluster = ["--coordinator", address, "--processes", "2", "--process-id", str(number)]
         # Process 1 dies at the tenth step of the chaos fit.
         dies = (

@@ -37,6 +37,13 @@ def test_a_row_does_not_depend_on_its_neighbours_and_lengths_compile_nothing(mon
         np.testing.assert_allclose(part, whole[rows], rtol=1e-12)
 
 
+def test_threads_keep_the_rows_in_order():
+    rows = books.take(BOOK, np.arange(20_000) % 997)
+    alone, shared = (ja.price_book(**rows, threads=threads)["price"] for threads in (1, 3))
+    np.testing.assert_array_equal(shared, alone)
+    np.testing.assert_allclose(shared[997:], shared[:-997], rtol=1e-12)
+
+
 def test_bad_rows_are_reported_one_by_one():
     book = books.take(BOOK, np.arange(5))
     book["type"] = np.array([" PUT", "call", "swap", "put", "put"])
