@@ -9,13 +9,14 @@ import jax
 from _harness import BaseConfig, configure, timed, write_table
 
 import jaxopt_amer as ja
+from jaxopt_amer.bracketing import TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
     most: int | None = None
     """Stop after this many contracts."""
-    tolerance: float = 1e-3
+    tolerance: float = TOLERANCE
 
 
 def contracts() -> Iterator[tuple[str, _reference.Contract, float, float]]:

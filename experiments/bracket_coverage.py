@@ -8,12 +8,13 @@ import numpy as np
 from _harness import BaseConfig, configure, write_table
 
 import jaxopt_amer as ja
+from jaxopt_amer.bracketing import TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
     seeds: int = 200
-    tolerance: float = 1e-3
+    tolerance: float = TOLERANCE
 
 
 def main(config: Config) -> None:

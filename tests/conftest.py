@@ -1,4 +1,3 @@
-import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -30,8 +29,6 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
-# Tracing makes many objects that live on, and the collector would keep visiting them.
-gc.set_threshold(50_000, 20, 100)
 
 CACHE = Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
 CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -51,12 +48,3 @@ def float32():
 @pytest.fixture
 def key():
     return jax.random.key(0)
-
-
-@pytest.fixture(autouse=True)
-def shared_cache(monkeypatch):
-    """A benchmark switches the cache off, and its worker would go on without it."""
-    monkeypatch.setenv("JAXOPT_AMER_CACHE", str(CACHE.parent))
-    jax.config.update("jax_enable_compilation_cache", True)
-    # JAX settles at its first compilation whether there is a cache.
-    jax.numpy.zeros(())

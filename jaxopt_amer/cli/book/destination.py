@@ -21,7 +21,7 @@ def output_path(name: str | None) -> Path | None:
     if name is None or name == "-":
         return None
     # `Path` would drop the slash, and write a file under the folder's name.
-    if name.endswith(("/", os.sep)):
+    if name.endswith(("/", os.sep)) or Path(name).is_dir():
         raise ValueError(f"--output {name} is a folder. Name a file.")
     return Path(name)
 
@@ -35,8 +35,6 @@ def check_destination(output: Path | None, book: Path) -> None:
         return
     if output.suffix.lower() in _NOT_WRITTEN:
         raise ValueError(f"--output writes .csv or .json, but got {output}.")
-    if output.is_dir():
-        raise ValueError(f"--output {output} is a folder. Name a file.")
     if not output.parent.is_dir():
         raise ValueError(f"--output {output} is in a folder that does not exist.")
     if not os.access(output if written else output.parent, os.W_OK):
