@@ -12,7 +12,7 @@ from _harness import BaseConfig, configure, write_table
 from scipy.signal import fftconvolve
 
 import jaxopt_amer as ja
-from jaxopt_amer.formatting import with_error
+from jaxopt_amer.support.formatting import with_error
 
 SPOT, STRIKE, RATE, VOL, MATURITY, DATES = 90.0, 100.0, 0.07, 0.3, 1.0, 3
 

@@ -14,9 +14,9 @@ import jaxopt_amer as ja
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.objective import Objective, sweep
 from jaxopt_amer.dual.chaos.samples import Simulated
-from jaxopt_amer.formatting import with_error
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.formatting import with_error
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,10 +15,10 @@ import jaxopt_amer as ja
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.objective import Objective, sweep
 from jaxopt_amer.dual.chaos.samples import Simulated
-from jaxopt_amer.formatting import with_error
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.numerics import single_precision
+from jaxopt_amer.support.formatting import with_error
+from jaxopt_amer.support.numerics import single_precision
 
 
 @dataclasses.dataclass(frozen=True)

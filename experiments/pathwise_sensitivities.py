@@ -9,7 +9,7 @@ import numpy as np
 from _harness import BaseConfig, configure, timed_warm, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.primal.pathwise import DERIVATIVES
+from jaxopt_amer.derivatives.pathwise import DERIVATIVES
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The public namespace. Every name here is promised to keep working."""
 
 from jaxopt_amer.bracketing import Bracket, bracket
-from jaxopt_amer.cautions import PercentageWarning
 from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option
@@ -14,6 +13,7 @@ from jaxopt_amer.contracts.running import (
     RunningState,
 )
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minimum, Spread
+from jaxopt_amer.derivatives.pathwise import sensitivities
 from jaxopt_amer.dual.bound import upper_bound
 from jaxopt_amer.dual.chaos.functions import (
     chaos_indices,
@@ -58,8 +58,8 @@ from jaxopt_amer.primal.boundaries.search import BoundarySearch
 from jaxopt_amer.primal.boundaries.splash import splash_gradient
 from jaxopt_amer.primal.boundaries.value import boundary_value
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
-from jaxopt_amer.primal.pathwise import sensitivities
 from jaxopt_amer.storage import load, save
+from jaxopt_amer.support.cautions import PercentageWarning
 
 __all__ = [
     "American",

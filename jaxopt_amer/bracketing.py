@@ -10,15 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.derivatives.jumps import guard_slopes
 from jaxopt_amer.dual.value_martingale import ValueMartingale
-from jaxopt_amer.formatting import (
-    Readable,
-    Report,
-    decimals,
-    is_one_number,
-    spelled_out,
-    with_error,
-)
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.bounds import value_bounds
@@ -26,7 +19,6 @@ from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_fitted, require_method
-from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.sizing import (
     PILOT_PATHS,
     checked_tolerance,
@@ -35,8 +27,16 @@ from jaxopt_amer.montecarlo.sizing import (
     paths_needed,
     shortfalls,
 )
-from jaxopt_amer.progress_bar import progress_reporter
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.formatting import (
+    Readable,
+    Report,
+    decimals,
+    is_one_number,
+    spelled_out,
+    with_error,
+)
+from jaxopt_amer.support.progress import Progress, progress_reporter
+from jaxopt_amer.support.tracing import is_traced
 
 TOLERANCE = 1e-3
 # The default methods, tried in turn while the gap between the bounds takes up too much room.
@@ -159,7 +159,8 @@ def bracket(
             f"Under tracing the sample is fixed at {size:,} paths, whatever the tolerance.",
         )
     times, probability = problem.at_exercise_dates((problem.times, final.exercise_probability))
-    return Bracket(final.lower, final.upper, policy, martingale, times, probability, size, caveats)
+    lower, upper = guard_slopes([final.lower, final.upper], problem, key)
+    return Bracket(lower, upper, policy, martingale, times, probability, size, caveats)
 
 
 def _methods(primal: Any, dual: Any) -> list[tuple[Any, Any]]:

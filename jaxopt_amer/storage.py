@@ -20,7 +20,6 @@ from jaxopt_amer.continuation.network import Layers, Network
 from jaxopt_amer.continuation.value_network import ValuePolicy
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
 from jaxopt_amer.dual.value_martingale import NestedMartingale
-from jaxopt_amer.files import written_whole
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
@@ -30,7 +29,8 @@ from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
 from jaxopt_amer.primal.boundaries.policy import BoundaryPolicy
 from jaxopt_amer.primal.longstaff_schwartz import RegressionPolicy
 from jaxopt_amer.primal.polynomial import Polynomial
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.files import written_whole
+from jaxopt_amer.support.tracing import is_traced
 
 FORMAT = "jaxopt-amer"
 VERSION = 1

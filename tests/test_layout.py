@@ -6,9 +6,9 @@ import jaxopt_amer as ja
 PACKAGE = Path(ja.__file__).parent
 # A module may import from its own layer and from those below.
 LAYERS = [
-    *("__main__", "__init__", "_api", "cli", "plot", "storage", "bracketing", "progress_bar"),
-    *("primal", "dual", "continuation", "one_asset", "optim", "montecarlo", "models"),
-    *("contracts", "files", "formatting", "cautions", "inputs", "numerics", "tracing", "shapes"),
+    *("__main__", "__init__", "_api", "cli", "plot", "storage", "bracketing", "primal", "dual"),
+    *("derivatives", "continuation", "one_asset", "optim", "montecarlo", "features", "models"),
+    *("contracts", "support"),
 ]
 
 
@@ -33,7 +33,7 @@ def test_imports_point_down():
 
 def test_the_optimizer_knows_nothing_of_options():
     used = {layer for path in PACKAGE.glob("optim/*.py") for layer in imported_layers(path)}
-    assert used <= {"optim", "inputs", "tracing"}
+    assert used <= {"optim", "support"}
 
 
 def test_no_module_is_named_like_a_public_function():

@@ -13,15 +13,15 @@ from jaxopt_amer.bracketing import Bracket, bracket
 from jaxopt_amer.cli.arguments import BracketArguments
 from jaxopt_amer.cli.contract_file import read_contract
 from jaxopt_amer.cli.runtime import joined
+from jaxopt_amer.derivatives.jumps import check_continuous
+from jaxopt_amer.derivatives.pathwise import DERIVATIVES, Sensitivities, sensitivities
 from jaxopt_amer.dual.chaos.method import WienerChaos
-from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.estimate import normal_quantile
-from jaxopt_amer.montecarlo.jumps import check_continuous
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.search import BoundarySearch
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
-from jaxopt_amer.primal.pathwise import DERIVATIVES, Sensitivities, sensitivities
-from jaxopt_amer.progress_bar import progress_reporter
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.progress import progress_reporter
 
 _MOST_DATES_SHOWN = 13
 _BAR_WIDTH = 30

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_amer.cautions import PercentageWarning
 from jaxopt_amer.cli.toml_tables import Table
 from jaxopt_amer.contracts.exercise import American, Bermudan, European, Exercise
 from jaxopt_amer.contracts.option import Option
@@ -23,12 +22,13 @@ from jaxopt_amer.contracts.statistics import (
     Statistic,
     Underlying,
 )
-from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import MOST_ASSETS, BlackScholes
 from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
 from jaxopt_amer.montecarlo.grid import checked_dates, takes_dates
+from jaxopt_amer.support.cautions import PercentageWarning
+from jaxopt_amer.support.inputs import count
 
 FORMAT_VERSION = 1
 

@@ -14,7 +14,7 @@ from jaxopt_amer import __version__
 from jaxopt_amer.cli.arguments import BracketArguments, ExampleArguments
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.example_command import run_example
-from jaxopt_amer.files import discard_drafts
+from jaxopt_amer.support.files import discard_drafts
 
 PROGRAM = "jaxopt-amer"
 BAD_INPUT = 2

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.shapes import (
     PerPath,
     State,
     StepNormals,
 )
-from jaxopt_amer.tracing import frozen
+from jaxopt_amer.support.tracing import frozen
 
 _SHIFT_USE = 1
 _NUMBERS_AT_ONCE = 2**17

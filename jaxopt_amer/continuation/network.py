@@ -15,8 +15,8 @@ import numpy as np
 import threadpoolctl
 from jaxtyping import Array, Float
 
-from jaxopt_amer.numerics import standardisation
-from jaxopt_amer.shapes import PerPath, Scalar
+from jaxopt_amer.support.numerics import standardisation
+from jaxopt_amer.support.shapes import PerPath, Scalar
 
 Inputs = Float[Array, "inputs samples"]
 

@@ -12,20 +12,21 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
 from jaxopt_amer.continuation.network import Network, one_blas_thread
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.interfaces import Policy
-from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.numerics import single_precision
-from jaxopt_amer.shapes import PerPath, State
-from jaxopt_amer.tracing import frozen, is_traced
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.numerics import single_precision
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import PerPath, State
+from jaxopt_amer.support.tracing import frozen, is_traced
 
 # Training paths range from a little calmer to much wilder than the model's own, so that the
 # network is not extrapolating on the rare path.

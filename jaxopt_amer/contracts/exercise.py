@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.cautions import warn_if_days
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, increasing, real
-from jaxopt_amer.shapes import Scalar
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.cautions import warn_if_days
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, increasing, real
+from jaxopt_amer.support.shapes import Scalar
+from jaxopt_amer.support.tracing import is_traced
 
 MOST_DATES = 10_000
 

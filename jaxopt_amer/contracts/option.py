@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from jaxopt_amer.contracts.exercise import Exercise
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.shapes import Scalar
 
 
 class Option(Readable):

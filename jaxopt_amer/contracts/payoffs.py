@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.statistics import OnlyAsset, Underlying, UserStatistic
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, Numbers, as_tree, real
-from jaxopt_amer.shapes import PerPath, Prices, Scalar
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, as_tree, real
+from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
 
 
 class Payoff(Readable):

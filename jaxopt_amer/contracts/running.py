@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff, as_statistic
-from jaxopt_amer.contracts.statistics import Memory, OnlyAsset, Outlooks, Statistic, Underlying
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, count, real
-from jaxopt_amer.shapes import PerPath, Prices, Scalar
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.contracts.statistics import Memory, OnlyAsset, Statistic, Underlying
+from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, real
+from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
+from jaxopt_amer.support.tracing import is_traced
 
 
 class RunningState(Underlying):
@@ -27,11 +27,8 @@ class RunningState(Underlying):
     def start(self, prices: Prices) -> Memory:
         """Today's memory, of shape (size, paths)."""
 
-    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
-        return list(memory)
 
-
-class _Tracker(RunningState):
+class Tracker(RunningState):
     """Remembers one number about a statistic of the prices, and pays on that number."""
 
     of: Statistic
@@ -39,21 +36,11 @@ class _Tracker(RunningState):
     def level(self, prices: Prices, memory: Memory) -> PerPath:
         return memory[0]
 
-    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
-        return [self.of(prices), *self.of.features(prices, outlooks)]
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return self.of.needs_prices(exchangeable)
-
     def check_assets(self, assets: int) -> None:
         self.of.check_assets(assets)
 
-    @property
-    def continuous(self) -> bool:
-        return self.of.continuous
 
-
-class RunningAverage(_Tracker):
+class RunningAverage(Tracker):
     """The time average of the price, or of `of(prices)`, by the trapezoid rule.
 
     Args:
@@ -100,7 +87,7 @@ class RunningAverage(_Tracker):
         return memory + share * ((self.of(before) + self.of(after)) / 2 - memory)
 
 
-class _Extreme(_Tracker):
+class _Extreme(Tracker):
     so_far: Scalar | None
     sign: ClassVar[int]
 
@@ -133,7 +120,7 @@ class RunningMinimum(_Extreme):
     sign: ClassVar[int] = -1
 
 
-class _Barrier(RunningState):
+class Barrier(RunningState):
     """Another statistic, whose memory gains a last row that is 1 until a barrier is reached."""
 
     inner: Underlying
@@ -160,13 +147,6 @@ class _Barrier(RunningState):
     def alive(self, memory: Memory) -> PerPath | float:
         return memory[-1] * self.inner.alive(memory[:-1])
 
-    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
-        watched = [] if self.watched is None else [self.watched(prices)]
-        return self.inner.predictors(prices, memory[:-1], outlooks) + watched
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return self.watched is not None or self.inner.needs_prices(exchangeable)
-
     def check_assets(self, assets: int) -> None:
         self.inner.check_assets(assets)
         if self.watched is not None:
@@ -182,12 +162,12 @@ class _Barrier(RunningState):
 
     def _inside(self, prices: Prices, memory: Memory) -> PerPath:
         inner = self.inner
-        while isinstance(inner, _Barrier):
+        while isinstance(inner, Barrier):
             inner, memory = inner.inner, memory[:-1]
         if self.watched is not None:
             level = self.watched(prices)
         else:
-            level = inner.of(prices) if isinstance(inner, _Tracker) else inner.level(prices, memory)
+            level = inner.of(prices) if isinstance(inner, Tracker) else inner.level(prices, memory)
         above = True if self.lower is None else level > self.lower
         below = True if self.upper is None else level < self.upper
         return jnp.logical_and(above, below).astype(prices.dtype)
@@ -219,7 +199,7 @@ class KnockOut(Payoff):
         inner = as_payoff(payoff)
         if on is None and inner is not payoff:
             raise ValueError("on is missing. Say what the barrier watches, such as on=Maximum().")
-        self.on = _Barrier(inner.on, None if on is None else _statistic(on), low, high)
+        self.on = Barrier(inner.on, None if on is None else _statistic(on), low, high)
         # The statistic moves into the barrier, so that no array is a leaf twice.
         self.payoff = eqx.tree_at(lambda payoff: payoff.on, inner, OnlyAsset())
 

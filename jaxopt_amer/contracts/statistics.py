@@ -4,37 +4,23 @@ Prices have the assets on their first axis. Any further axes, such as paths, are
 """
 
 import abc
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import Numbers, real
-from jaxopt_amer.numerics import safe_sqrt
-from jaxopt_amer.shapes import PerPath, Prices
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import Numbers, real
+from jaxopt_amer.support.shapes import PerPath, Prices
 
 Memory = Float[Array, "size *paths"]
 
-# Further prices matter to a maximum or a minimum only as a crowd.
-_LEADERS = 5
-
-
-class Outlook(NamedTuple):
-    """The mean and the standard deviation of each log price at some later date."""
-
-    centre: Float[Array, "assets paths"]
-    spread: Float[Array, "assets #paths"]
-
-
-Outlooks = Sequence[Outlook]
-
 
 class Underlying(Readable):
-    """What an option is written on, with the features that help to predict it."""
+    """What an option is written on."""
 
     remembers: ClassVar[bool] = False
 
@@ -59,14 +45,6 @@ class Underlying(Readable):
         """0 where the option has ceased to exist, and otherwise 1."""
         return 1.0
 
-    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
-        """Summaries of the state, beyond the level itself, on which its future depends."""
-        return []
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        """Whether a fit should see each price too. Exchangeable assets differ only in price."""
-        return True
-
     def check_assets(self, assets: int) -> None:
         """Raises if the level is not defined for this many assets."""
 
@@ -80,11 +58,6 @@ class Underlying(Readable):
         """Whether the memory holds an integral over time."""
         return type(self).accrue is not Underlying.accrue
 
-    @property
-    def continuous(self) -> bool:
-        """Whether the level is known never to jump as the prices move."""
-        return False
-
 
 class Statistic(Underlying):
     """A function of the present prices alone."""
@@ -95,20 +68,6 @@ class Statistic(Underlying):
     def level(self, prices: Prices, memory: Memory) -> PerPath:
         return self(prices)
 
-    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
-        """The predictors of a statistic, which has no memory."""
-        return []
-
-    def predictors(self, prices: Prices, memory: Memory, outlooks: Outlooks) -> list[PerPath]:
-        return self.features(prices, outlooks)
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return not exchangeable
-
-    @property
-    def continuous(self) -> bool:
-        return True
-
 
 class OnlyAsset(Statistic):
     """The price itself."""
@@ -117,9 +76,6 @@ class OnlyAsset(Statistic):
 
     def __call__(self, prices: Prices) -> PerPath:
         return prices[0]
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return False
 
     def check_assets(self, assets: int) -> None:
         if assets != 1:
@@ -135,18 +91,12 @@ class Maximum(Statistic):
     def __call__(self, prices: Prices) -> PerPath:
         return prices.max(axis=0)
 
-    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
-        return leading(prices, _LEADERS)[1:] + _contenders(outlooks, 1)
-
 
 class Minimum(Statistic):
     """The lowest price."""
 
     def __call__(self, prices: Prices) -> PerPath:
         return prices.min(axis=0)
-
-    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
-        return [-price for price in leading(-prices, _LEADERS)[1:]] + _contenders(outlooks, -1)
 
 
 class _Weighted(Statistic):
@@ -162,7 +112,7 @@ class _Weighted(Statistic):
                 "Give one weight for each asset."
             )
 
-    def _weighted(self, values: Prices) -> Prices:
+    def weighted(self, values: Prices) -> Prices:
         if self.weights is None:
             return values / len(values)
         return values * self.weights.reshape((-1,) + (1,) * (values.ndim - 1))
@@ -172,19 +122,7 @@ class Mean(_Weighted):
     """Σ wᵢ Sᵢ. The weights are used as given; the default is 1 / assets each."""
 
     def __call__(self, prices: Prices) -> PerPath:
-        return self._weighted(prices).sum(axis=0)
-
-    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
-        if not outlooks:
-            # A basket dominated by a few holdings is more volatile.
-            return [] if len(prices) == 1 else [jnp.linalg.norm(self._weighted(prices), axis=0)]
-        centre, spread = outlooks[-1]
-        forwards = self._weighted(jnp.exp(centre + spread**2 / 2))
-        risks = forwards * spread
-        return [forwards.sum(axis=0), risks.sum(axis=0), safe_sqrt((risks**2).sum(axis=0))]
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return not exchangeable or self.weights is not None
+        return self.weighted(prices).sum(axis=0)
 
 
 class GeometricMean(_Weighted):
@@ -194,7 +132,7 @@ class GeometricMean(_Weighted):
         # Logs taken relative to the first price stay small, which saves float32 digits.
         first = prices[0]
         scale = first if self.weights is None else first ** self.weights.sum()
-        return scale * jnp.exp(self._weighted(jnp.log(prices / first)).sum(axis=0))
+        return scale * jnp.exp(self.weighted(jnp.log(prices / first)).sum(axis=0))
 
 
 class Spread(Statistic):
@@ -202,12 +140,6 @@ class Spread(Statistic):
 
     def __call__(self, prices: Prices) -> PerPath:
         return prices[0] - prices[1]
-
-    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
-        return [prices[0] + prices[1]]
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return False
 
     def check_assets(self, assets: int) -> None:
         if assets != 2:
@@ -224,15 +156,6 @@ class UserStatistic(Statistic):
         values = jax.vmap(self.function, in_axes=1)(flat)
         return values.reshape(prices.shape[1:]).astype(prices.dtype)
 
-    def features(self, prices: Prices, outlooks: Outlooks = ()) -> list[PerPath]:
-        # Nothing is known of the function, so offer the usual suspects.
-        if len(prices) <= 2:
-            return []
-        return [*leading(prices, 2), prices.min(axis=0), prices.mean(axis=0)]
-
-    def needs_prices(self, exchangeable: bool) -> bool:
-        return True
-
     def check_assets(self, assets: int) -> None:
         try:
             result = jax.eval_shape(lambda: jnp.asarray(self.function(jnp.ones(assets))))
@@ -248,10 +171,6 @@ class UserStatistic(Statistic):
                 f"but it returned shape {result.shape}."
             )
 
-    @property
-    def continuous(self) -> bool:
-        return False
-
     def _check_indices(self, assets: int) -> None:
         """JAX clamps an index that is out of range, so the function is also tried on NumPy."""
         try:
@@ -264,30 +183,3 @@ class UserStatistic(Statistic):
             ) from None
         except Exception:
             pass  # It needs a JAX array, and has worked on one.
-
-
-def leading(values: Prices, most: int) -> list[PerPath]:
-    """The largest values in falling order. Ties count once, and the last is repeated to fill.
-
-    Repeated masked maxima cost less than a sort, to compile and to run.
-    """
-    leaders = [values.max(axis=0)]
-    for _ in range(min(most, len(values)) - 1):
-        following = jnp.where(values < leaders[-1], values, -jnp.inf).max(axis=0)
-        leaders.append(jnp.where(following == -jnp.inf, leaders[-1], following))
-    return leaders
-
-
-def _contenders(outlooks: Outlooks, sign: int) -> list[PerPath]:
-    """For each outlook, how far the best-placed asset may get, and what the crowd may add.
-
-    Each asset enters with its own vol and yield, at a cost linear in their number.
-    """
-    features = []
-    for centre, spread in outlooks:
-        reach = (sign * centre + spread).max(axis=0)
-        z = (sign * centre - reach) / (spread + 1e-6)
-        # Within a factor, this is E[max(z + normal, 0)] for z between -4 and 0.
-        crowd = (spread * jnp.exp(z * (1.2 - 0.36 * z))).sum(axis=0)
-        features += [jnp.exp(sign * reach), crowd]
-    return features

@@ -3,6 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.derivatives.jumps import guard_slopes
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
@@ -31,4 +32,5 @@ def upper_bound(
     """
     require_fitted("martingale", martingale, Martingale)
     problem = problem_for(option, model, dates, martingale=martingale)
-    return value_bounds(problem, None, martingale, key=key, paths=paths, block=block).upper
+    bounds = value_bounds(problem, None, martingale, key=key, paths=paths, block=block)
+    return guard_slopes([bounds.upper], problem, key)[0]

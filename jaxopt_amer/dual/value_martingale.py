@@ -8,15 +8,15 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
 from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import Readable
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.interfaces import Martingale
-from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.numerics import single_precision
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.numerics import single_precision
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import (
     PerPath,
     PerStep,
     State,

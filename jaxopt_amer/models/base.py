@@ -1,31 +1,21 @@
 """What the simulator asks of a model."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.statistics import Outlook
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.shapes import (
     PerPath,
     Prices,
     Scalar,
     State,
     StepNormals,
 )
-
-
-class Shifts(NamedTuple):
-    """Amounts added to a model's inputs. Sensitivities are derivatives in these, at zero."""
-
-    spot: Array
-    vol: Array
-    rate: Array
-    correlation: Array
 
 
 class Model(Readable):
@@ -70,32 +60,9 @@ class Model(Readable):
         return False
 
     @property
-    def exchangeable(self) -> bool:
-        """Whether the assets are known to differ in nothing but their prices."""
-        return False
-
-    @property
     def fewest_steps(self) -> int:
         """The fewest steps over an option's life that `step` needs to be accurate."""
         return 1
-
-    def outlook(self, state: State, start: Scalar, end: Scalar) -> Outlook | None:
-        """Roughly where each log price will be at `end`, if that is cheap to say."""
-        return None
-
-    def shifts(self) -> Shifts:
-        """Zero shifts, in the shapes that `shifted` takes."""
-        raise ValueError(
-            f"A {type(self).__name__} model names no spot, vol, rate and correlation to move. "
-            "Use jax.grad of lower_bound for derivatives in its own parameters."
-        )
-
-    def shifted(self, shifts: Shifts) -> Self:
-        raise NotImplementedError("A model that defines shifts must define shifted.")
-
-    def on_edge(self) -> Array:
-        """Whether the correlation is singular, so that it cannot move both ways."""
-        return jnp.asarray(False)
 
     def breaks(self) -> Float[Array, " breaks"]:
         """Times that no step may straddle, such as dividend dates."""

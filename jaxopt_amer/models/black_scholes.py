@@ -7,15 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
-from jaxopt_amer.contracts.statistics import Outlook
-from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Rule, count, real
-from jaxopt_amer.models.base import Model, Shifts
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.correlation import (
     checked_correlation,
     correlate,
     correlation_root,
-    is_singular,
 )
 from jaxopt_amer.models.schedules import (
     CashDividends,
@@ -23,15 +19,16 @@ from jaxopt_amer.models.schedules import (
     PiecewiseConstant,
     asset_shape,
     integral,
-    raised,
     value_at,
 )
-from jaxopt_amer.numerics import safe_sqrt
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
+from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Rule, count, real
+from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.shapes import (
     Scalar,
     State,
 )
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced
 
 MOST_ASSETS = 10_000
 # A dividend this close to a date falls on that date, whichever way the two were rounded.
@@ -79,7 +76,7 @@ class BlackScholes(Model):
 
     @property
     def assets(self) -> int:
-        sized = [(name, shape[0]) for name, shape in self._asset_shapes().items() if shape]
+        sized = [(name, shape[0]) for name, shape in self.asset_shapes().items() if shape]
         for name, size in sized[1:]:
             if size != sized[0][1]:
                 raise ValueError(
@@ -91,11 +88,6 @@ class BlackScholes(Model):
     @property
     def exact(self) -> bool:
         return True
-
-    @property
-    def exchangeable(self) -> bool:
-        shapes = self._asset_shapes() | {"spot": (), "correlation": self.correlation.shape}
-        return self.assets == 1 or not any(shapes.values())
 
     def start(self) -> Float[Array, " assets"]:
         # The state is log(price / spot): it has no units, and today's price comes back exactly.
@@ -124,7 +116,7 @@ class BlackScholes(Model):
         self, state: State, normals: Float[Array, "assets paths"], start: Scalar, end: Scalar
     ) -> State:
         spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
-        state = state + self._drift(start, end) + spread * self.correlated(normals)
+        state = state + self.log_drift(start, end) + spread * self.correlated(normals)
         return state if self.dividends is None else self._after_dividends(state, start, end)
 
     def correlated(self, normals: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
@@ -132,31 +124,7 @@ class BlackScholes(Model):
         root = self.prepared()._root
         return normals if root is None else correlate(root, normals)
 
-    def outlook(self, state: State, start: Scalar, end: Scalar) -> Outlook:
-        centre = state + (jnp.log(_column(self.spot)) + self._drift(start, end))
-        return Outlook(centre, _column(safe_sqrt(integral(self.vol, start, end, power=2))))
-
-    def shifts(self) -> Shifts:
-        each = jnp.zeros(() if self.assets == 1 and self.spot.ndim == 0 else self.assets)
-        return Shifts(each, each, jnp.zeros(()), jnp.zeros_like(self.correlation))
-
-    def shifted(self, shifts: Shifts) -> Self:
-        """A schedule moves in parallel."""
-        pairs = shifts.correlation
-        if pairs.ndim == 2:
-            pairs = (pairs + pairs.T) * (1 - jnp.eye(self.assets))
-        moved = (
-            self.spot + shifts.spot,
-            raised(self.vol, shifts.vol),
-            raised(self.rate, shifts.rate),
-            self.correlation + pairs,
-        )
-        return eqx.tree_at(lambda m: (m.spot, m.vol, m.rate, m.correlation), self, moved)
-
-    def on_edge(self) -> Array:
-        return is_singular(self.correlation, self.assets)
-
-    def _drift(self, start: Scalar, end: Scalar) -> Float[Array, "#assets 1"]:
+    def log_drift(self, start: Scalar, end: Scalar) -> Float[Array, "#assets 1"]:
         """The mean change in each log price, cash dividends aside."""
         carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
         return _column(carry - integral(self.vol, start, end, power=2) / 2)
@@ -169,7 +137,7 @@ class BlackScholes(Model):
         # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
         return jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15))
 
-    def _asset_shapes(self) -> dict[str, tuple[int, ...]]:
+    def asset_shapes(self) -> dict[str, tuple[int, ...]]:
         return {
             "spot": self.spot.shape,
             "vol": asset_shape(self.vol),

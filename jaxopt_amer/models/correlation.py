@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import CORRELATION, Numbers, real
-from jaxopt_amer.numerics import safe_sqrt
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.inputs import CORRELATION, Numbers, real
+from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.tracing import is_traced
 
 Matrix = Float[Array, "assets assets"]
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.cautions import SUSPECT_RATE, warn_if_percentage
-from jaxopt_amer.inputs import Numbers, as_tree, count, real
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.numerics import safe_sqrt
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.cautions import SUSPECT_RATE, warn_if_percentage
+from jaxopt_amer.support.inputs import Numbers, as_tree, count, real
+from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.shapes import (
     PerPath,
     Scalar,
     State,

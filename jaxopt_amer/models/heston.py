@@ -1,17 +1,15 @@
 """Heston's stochastic-variance model, stepped by a form of Andersen's (2008) QE scheme."""
 
-from typing import Self
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
-from jaxopt_amer.inputs import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, count, real
-from jaxopt_amer.models.base import Model, Shifts
-from jaxopt_amer.numerics import safe_sqrt
-from jaxopt_amer.shapes import (
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
+from jaxopt_amer.support.inputs import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, count, real
+from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.shapes import (
     PerPath,
     Scalar,
     State,
@@ -92,22 +90,6 @@ class Heston(Model):
 
     def discount(self, time: Scalar) -> Scalar:
         return jnp.exp(-self.rate * time)
-
-    def shifts(self) -> Shifts:
-        return Shifts(*jnp.zeros(4))
-
-    def shifted(self, shifts: Shifts) -> Self:
-        """The vol that moves is today's, the square root of `variance`."""
-        variance = self.variance + shifts.vol * (2 * jnp.sqrt(self.variance) + shifts.vol)
-        correlation = self.correlation + shifts.correlation
-        return eqx.tree_at(
-            lambda model: (model.spot, model.variance, model.rate, model.correlation),
-            self,
-            (self.spot + shifts.spot, variance, self.rate + shifts.rate, correlation),
-        )
-
-    def on_edge(self) -> Array:
-        return jnp.abs(self.correlation) >= 1
 
     def step(
         self, state: State, normals: Float[Array, "2 paths"], start: Scalar, end: Scalar

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import NON_NEGATIVE, POSITIVE, Numbers, increasing, real
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import NON_NEGATIVE, POSITIVE, Numbers, increasing, real
 
 
 class PiecewiseConstant(Readable):

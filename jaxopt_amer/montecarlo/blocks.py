@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
-from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.progress import Progress
 
 MOST_PATHS = 2_000_000_000
 _NUMBERS_IN_CACHE = 2**20

@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxopt_amer.inputs import count
 from jaxopt_amer.montecarlo.blocks import average, block_size
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
-from jaxopt_amer.montecarlo.jumps import guard_slopes
-from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import Paths, numbers_per_path, simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import PerDate
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import PerDate
+from jaxopt_amer.support.tracing import is_traced
 
 # A martingale does much more work per path, and short blocks keep a run responsive.
 MARTINGALE_BLOCK = 1024
@@ -69,8 +68,7 @@ def value_bounds(
             f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
             "trusted. The option is worth next to nothing, or its value lies in rarer events.",
         )
-    both = [Estimate(bound.value, bound.stderr, caveats) for bound in bounds[:2]]
-    lower, upper = guard_slopes(both, problem, key)
+    lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in bounds[:2])
     return bounds._replace(lower=lower, upper=upper)
 
 

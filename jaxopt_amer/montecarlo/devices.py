@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced
 
 _AXIS = "blocks"
 

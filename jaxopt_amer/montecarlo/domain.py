@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import Readable
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.grid import takes_dates
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.tracing import is_traced, known
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.tracing import is_traced, known
 
 _SAME_DATE = 1e-5
 

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
 from jaxopt_amer.montecarlo.philox import philox
-from jaxopt_amer.numerics import computed_once
+from jaxopt_amer.support.numerics import computed_once
 
 CHUNK = 256
 _USES = 8

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from jaxopt_amer.formatting import Readable, is_one_number, notes, spelled_out, with_error
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.formatting import Readable, is_one_number, notes, spelled_out, with_error
+from jaxopt_amer.support.tracing import is_traced
 
 IN_SAMPLE = "This is an in-sample value, from the paths that the fit was tuned on. It is no bound."
 

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American, Bermudan, European, even_times
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import count
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.support.inputs import count
 
 DEFAULT_DATES = 50
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from jaxtyping import Array, Bool
 
-from jaxopt_amer.formatting import Readable
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.shapes import (
     PerStep,
     State,
 )

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.tracing import is_traced
 
 Carry = TypeVar("Carry")
-Progress = Callable[[str, int, int], None]
-"""Called with the name of a stage, the work done and the work in all."""
 
 
 def repeat(

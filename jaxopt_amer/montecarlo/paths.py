@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.shapes import (
     PathNormals,
     PerDate,
     State,

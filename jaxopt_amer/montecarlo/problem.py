@@ -9,22 +9,18 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.statistics import Memory, Outlook, Underlying
-from jaxopt_amer.inputs import count
+from jaxopt_amer.contracts.statistics import Memory, Underlying
+from jaxopt_amer.features.rows import feature_rows
 from jaxopt_amer.models.base import Model, check_types
 from jaxopt_amer.montecarlo.grid import checked_dates, model_steps, option_dates
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.shapes import (
     PerPath,
     Prices,
     State,
     StepNormals,
 )
-from jaxopt_amer.tracing import has_nan
-
-# A fit that needs each price gets them up to this many assets; its cost grows as their square.
-_MOST_RAW_PRICES = 12
-# Up to this many exchangeable assets, a statistic's own features say all there is to say.
-_FEW_ASSETS = 5
+from jaxopt_amer.support.tracing import has_nan
 
 
 class Problem(eqx.Module):
@@ -160,12 +156,9 @@ class Problem(eqx.Module):
 
     def features(self, date: Any, state: State) -> Float[Array, "features paths"]:
         """What a fit should predict the option's value from. The first row is `level`."""
-        (prices, memory), market = self._seen(state), state[: self.model_size]
-        own = self._on.predictors(prices, memory, self._outlooks(date, market))
-        rows = [self.level(state), *own, *self.model.hidden(market)]
-        if self._on.needs_prices(self.model.exchangeable) and len(prices) <= _MOST_RAW_PRICES:
-            rows.append(prices)
-        return jnp.vstack(rows).astype(state.dtype)
+        horizons = (self.times[jnp.minimum(date + 1, self.steps)], self.times[-1])
+        parts = (state[: self.model_size], state[self.model_size :])
+        return feature_rows(self._on, self.model, *parts, self.times[date], horizons)
 
     @property
     def _on(self) -> Underlying:
@@ -173,14 +166,6 @@ class Problem(eqx.Module):
 
     def _seen(self, state: State) -> tuple[Prices, Memory]:
         return self.prices(state), state[self.model_size :]
-
-    def _outlooks(self, date: Any, market: State) -> list[Outlook]:
-        """Where the prices are heading by the next date and by maturity, if that adds anything."""
-        if self.model.assets <= (_FEW_ASSETS if self.model.exchangeable else 2):
-            return []
-        ends = (self.times[jnp.minimum(date + 1, self.steps)], self.times[-1])
-        outlooks = [self.model.outlook(market, self.times[date], end) for end in ends]
-        return [outlook for outlook in outlooks if outlook is not None]
 
 
 @eqx.filter_jit

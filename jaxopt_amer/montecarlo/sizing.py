@@ -2,9 +2,9 @@
 
 import math
 
-from jaxopt_amer.inputs import POSITIVE, real
 from jaxopt_amer.montecarlo.bounds import FEWEST_PAYING, MARTINGALE_BLOCK, Bounds
 from jaxopt_amer.montecarlo.estimate import normal_quantile
+from jaxopt_amer.support.inputs import POSITIVE, real
 
 PILOT_PATHS = 2048
 _GAP_SHARE = 0.5

@@ -5,7 +5,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxopt_amer.inputs import Numbers, choice, count
 from jaxopt_amer.one_asset import inversion
 from jaxopt_amer.one_asset.batches import (
     FORMULA_BLOCK,
@@ -23,6 +22,7 @@ from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
 from jaxopt_amer.one_asset.inversion import VolStatus
 from jaxopt_amer.one_asset.pricing import greeks_by, value_by
 from jaxopt_amer.one_asset.routing import require_support
+from jaxopt_amer.support.inputs import Numbers, choice, count
 
 Table = dict[str, np.ndarray]
 

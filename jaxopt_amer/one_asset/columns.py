@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_days, warn_if_percentage
-from jaxopt_amer.inputs import FINITE, NON_NEGATIVE, POSITIVE
-from jaxopt_amer.numerics import float_type
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_days, warn_if_percentage
+from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE
+from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.tracing import is_traced
 
 _RULES = {"spot": POSITIVE, "strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "vol": NON_NEGATIVE}
 _SUSPECT = {"rate": SUSPECT_RATE, "dividend_yield": SUSPECT_RATE, "vol": SUSPECT_VOL}

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.formatting import Readable, Report, is_one_number, spelled_out
 from jaxopt_amer.models.schedules import raised
 from jaxopt_amer.one_asset.contract import Contract
-from jaxopt_amer.tracing import known
+from jaxopt_amer.support.formatting import Readable, Report, is_one_number, spelled_out
+from jaxopt_amer.support.tracing import known
 
 
 class Greeks(NamedTuple):

@@ -5,10 +5,10 @@ from typing import ClassVar
 from jaxtyping import Array
 
 from jaxopt_amer.models.schedules import PiecewiseConstant
-from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.one_asset.contract import Contract
 from jaxopt_amer.one_asset.engine import Engine, Greeks
 from jaxopt_amer.one_asset.formula import black
+from jaxopt_amer.support.numerics import safe_sqrt
 
 
 class BlackScholesFormula(Engine):

@@ -10,8 +10,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import is_one_number, spelled_out
-from jaxopt_amer.inputs import Numbers, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import Engine
@@ -20,6 +18,8 @@ from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.grid.timeline import timeline
 from jaxopt_amer.one_asset.limits import zero_vol_put
 from jaxopt_amer.one_asset.routing import run
+from jaxopt_amer.support.formatting import is_one_number, spelled_out
+from jaxopt_amer.support.inputs import Numbers, real
 
 _MOST_ROUNDS = 80
 UNKNOWN_VOL = 1e3

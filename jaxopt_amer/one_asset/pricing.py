@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import NON_NEGATIVE, Numbers, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, Greeks, one_sided, require_result
 from jaxopt_amer.one_asset.routing import run
-from jaxopt_amer.shapes import Scalar
-from jaxopt_amer.tracing import known
+from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, real
+from jaxopt_amer.support.shapes import Scalar
+from jaxopt_amer.support.tracing import known
 
 
 def price(option: Option, model: Model, engine: Engine | None = None) -> Scalar:

@@ -18,7 +18,7 @@ from jaxopt_amer.one_asset.engine import Engine
 from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
-from jaxopt_amer.tracing import known
+from jaxopt_amer.support.tracing import known
 
 Result = TypeVar("Result")
 Task = Callable[..., Result]

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxopt_amer.inputs import count, switch
 from jaxopt_amer.one_asset.contract import BERMUDAN_DATES, LATER_START, Contract
 from jaxopt_amer.one_asset.engine import Lattice, value_today
 from jaxopt_amer.one_asset.formula import black
+from jaxopt_amer.support.inputs import count, switch
 
 # Nodes this far up in log price carry no weight, and would overflow float32.
 _HIGHEST = 50.0

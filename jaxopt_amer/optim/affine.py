@@ -9,10 +9,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxopt_amer.inputs import NON_NEGATIVE, POSITIVE, Rule, real
 from jaxopt_amer.optim.box import checked_box, projected
 from jaxopt_amer.optim.frame import Frame, stacked_rows
 from jaxopt_amer.optim.regression import Matrix, Regression, Vector
+from jaxopt_amer.support.inputs import NON_NEGATIVE, POSITIVE, Rule, real
 
 _DECAY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 # No curvature counts as less than this share of the largest.

@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxopt_amer.optim.regression import Matrix, Vector
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced
 
 _ACTIVE_SET_PASSES = 5
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxopt_amer.inputs import real
 from jaxopt_amer.optim.regression import Matrix, Vector
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.inputs import real
+from jaxopt_amer.support.tracing import is_traced
 
 
 class Frame(NamedTuple):

@@ -3,6 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.derivatives.jumps import guard_slopes
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
@@ -33,4 +34,5 @@ def lower_bound(
     if martingale is not None:
         require_fitted("martingale", martingale, Martingale)
     problem = problem_for(option, model, dates, policy=policy, martingale=martingale)
-    return value_bounds(problem, policy, martingale, key=key, paths=paths, block=block).lower
+    bounds = value_bounds(problem, policy, martingale, key=key, paths=paths, block=block)
+    return guard_slopes([bounds.lower], problem, key)[0]

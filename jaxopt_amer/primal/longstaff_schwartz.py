@@ -10,23 +10,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import Numbers, as_tree, choice, count, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
 from jaxopt_amer.montecarlo.interfaces import Policy
-from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.numerics import single_precision
 from jaxopt_amer.primal.polynomial import Polynomial, Variables, term_count
-from jaxopt_amer.shapes import PerDate, State
-from jaxopt_amer.tracing import frozen
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import Numbers, as_tree, choice, count, real
+from jaxopt_amer.support.numerics import single_precision
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import PerDate, State
+from jaxopt_amer.support.tracing import frozen
 
 Basis = Callable[[Array], Array]
 

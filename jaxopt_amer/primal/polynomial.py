@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxopt_amer.numerics import standardisation
-from jaxopt_amer.shapes import PerPath, Scalar
+from jaxopt_amer.support.numerics import standardisation
+from jaxopt_amer.support.shapes import PerPath, Scalar
 
 Variables = Float[Array, "variables samples"]
 

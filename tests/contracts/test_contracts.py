@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_amer as ja
-from jaxopt_amer.contracts.statistics import leading
+from jaxopt_amer.features.companions import leading
 
 PRICES = np.array([90.0, 120.0])
 

@@ -15,8 +15,7 @@ from jaxopt_amer.cli.book.source import open_source
 from jaxopt_amer.cli.book.survey import survey
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, Writer, added_headings
-from jaxopt_amer.montecarlo.loops import Progress
-from jaxopt_amer.progress_bar import progress_reporter
+from jaxopt_amer.support.progress import Progress, progress_reporter
 
 SOME_ROWS_BAD = 1
 

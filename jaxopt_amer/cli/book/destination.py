@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
-from jaxopt_amer.files import written_whole
+from jaxopt_amer.support.files import written_whole
 
 _NOT_WRITTEN = {".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip"}
 

@@ -17,7 +17,7 @@ from jaxopt_amer.cli.book.plan import Plan, assumptions
 from jaxopt_amer.cli.book.sheet import Chunk, Sheet
 from jaxopt_amer.cli.book.source import Source
 from jaxopt_amer.cli.book.units import Others, Sizes
-from jaxopt_amer.montecarlo.loops import Progress
+from jaxopt_amer.support.progress import Progress
 
 _NUMERIC = ("spot", "strike", "maturity", "rate", "dividend_yield", "vol", "quote", "bid", "ask")
 

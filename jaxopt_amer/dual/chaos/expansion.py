@@ -22,7 +22,7 @@ from jaxopt_amer.dual.chaos.basis import last_power, position, product_count, pr
 from jaxopt_amer.montecarlo.blocks import block_size
 from jaxopt_amer.montecarlo.bounds import MARTINGALE_BLOCK
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.shapes import PathNormals, PerStep
+from jaxopt_amer.support.shapes import PathNormals, PerStep
 
 Coefficients = Float[Array, " coefficients"]
 

@@ -13,10 +13,10 @@ from jaxopt_amer.dual.chaos.basis import words
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.objective import DATE_SETS, Objective, accumulate, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_normals, checked_payoffs
-from jaxopt_amer.inputs import Numbers, Rule, choice, count, real, switch
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.numerics import float_type
-from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.support.inputs import Numbers, Rule, choice, count, real, switch
+from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.shapes import Scalar
 
 SHARPNESS = Rule(lambda x: x > 0, "positive, or infinite for the hard maximum")
 DateSet = Literal["started", "paying", "all"]

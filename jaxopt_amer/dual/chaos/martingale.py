@@ -8,14 +8,14 @@ from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.functions import checked_arrays
 from jaxopt_amer.dual.chaos.objective import Objective, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_sample
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import Numbers, count, real, switch
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import PerStep, Scalar
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import Numbers, count, real, switch
+from jaxopt_amer.support.shapes import PerStep, Scalar
 
 
 class History(Readable):

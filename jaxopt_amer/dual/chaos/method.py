@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxopt_amer.cautions import warn
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.functions import SHARPNESS, published_dates
@@ -18,20 +17,21 @@ from jaxopt_amer.dual.chaos.objective import Objective, Sums
 from jaxopt_amer.dual.chaos.polyak import Record, polyak_descent
 from jaxopt_amer.dual.chaos.samples import Sample, Simulated, Stored, block_count, checked_sample
 from jaxopt_amer.dual.chaos.smooth import SmoothDescent
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import POSITIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.devices import local
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
-from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.numerics import single_precision
 from jaxopt_amer.optim.checks import checked_optimizer
-from jaxopt_amer.shapes import Scalar
-from jaxopt_amer.tracing import frozen, is_traced
+from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import POSITIVE, Numbers, choice, count, real, switch
+from jaxopt_amer.support.numerics import single_precision
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import Scalar
+from jaxopt_amer.support.tracing import frozen, is_traced
 
 _STEPS = 500
 _WHOLE_SAMPLE_STEPS = 200

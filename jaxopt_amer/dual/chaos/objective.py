@@ -12,8 +12,8 @@ from jaxopt_amer.dual.chaos.samples import Sample, block_count
 from jaxopt_amer.montecarlo.bounds import paying_dates
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.numerics import float_type
-from jaxopt_amer.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
+from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
 
 DATE_SETS = ("started", "paying", "all")
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.cautions import warn
 from jaxopt_amer.dual.chaos.expansion import Coefficients
 from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
 from jaxopt_amer.dual.chaos.samples import Sample
-from jaxopt_amer.montecarlo.loops import Progress, repeat
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.montecarlo.loops import repeat
+from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.tracing import is_traced
 
 Record = Float[Array, "passes 3"]
 """A row for each pass: the fields of `History`."""

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import Numbers, real
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import PathNormals, PerDate
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.inputs import Numbers, real
+from jaxopt_amer.support.shapes import PathNormals, PerDate
+from jaxopt_amer.support.tracing import is_traced
 
 # Simulating costs as much as a pass, so a fixed sample is kept unless it is larger than this.
 _MOST_BYTES_KEPT = 2**29

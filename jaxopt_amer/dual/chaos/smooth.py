@@ -14,14 +14,15 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxopt_amer.cautions import warn
 from jaxopt_amer.dual.chaos.basis import product_count, words
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
 from jaxopt_amer.dual.chaos.polyak import Record
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
-from jaxopt_amer.montecarlo.loops import Progress, repeat
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.montecarlo.loops import repeat
+from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.tracing import is_traced
 
 _LEARNING_RATE = 0.05
 

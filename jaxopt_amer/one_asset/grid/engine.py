@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import spelled_out
-from jaxopt_amer.inputs import Rule, choice, count, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import ExerciseRegion, Lattice, require_result, value_today
@@ -18,6 +16,8 @@ from jaxopt_amer.one_asset.grid import complementarity as lcp
 from jaxopt_amer.one_asset.grid.nodes import Nodes, Values, place_nodes, smooth_maximum
 from jaxopt_amer.one_asset.grid.regions import region_at_level, region_at_times
 from jaxopt_amer.one_asset.grid.timeline import LEAST_STEPS, Timeline, timeline
+from jaxopt_amer.support.formatting import spelled_out
+from jaxopt_amer.support.inputs import Rule, choice, count, real
 
 _MOST_CELLS = 100_000_000
 _WEIGHT = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")

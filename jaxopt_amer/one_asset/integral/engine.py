@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.inputs import choice
 from jaxopt_amer.one_asset.contract import Contract, PlainPut, has_two_boundaries
 from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, one_sided
 from jaxopt_amer.one_asset.european import european_value
 from jaxopt_amer.one_asset.integral.premium import fit_boundary, put_value
 from jaxopt_amer.one_asset.integral.scheme import Scheme
 from jaxopt_amer.one_asset.limits import expiry_boundary
+from jaxopt_amer.support.inputs import choice
 
 PRESETS = {
     "fast": Scheme(nodes=4, boundary_points=5, price_points=8, horizon=5, tolerance=1e-2),

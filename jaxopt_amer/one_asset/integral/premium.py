@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.one_asset.contract import PlainPut
 from jaxopt_amer.one_asset.formula import black, normal_density
 from jaxopt_amer.one_asset.integral.boundary import Depth, Market, apply, depth_at, solve_depth
 from jaxopt_amer.one_asset.integral.normal import cdf
 from jaxopt_amer.one_asset.integral.scheme import Scheme, gauss_legendre
 from jaxopt_amer.one_asset.limits import zero_vol_put
+from jaxopt_amer.support.numerics import safe_sqrt
 
 # Past this rate × time, the rest of the life adds under 1e-7 of the strike, and would only spread
 # the quadrature too thin.

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array
 
 from jaxopt_amer.montecarlo.draws import Draws
-from jaxopt_amer.montecarlo.loops import Progress, repeat
+from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.optim.affine import affine_invariant, affine_states
 from jaxopt_amer.primal.boundaries.base import Boundary
@@ -18,8 +18,9 @@ from jaxopt_amer.primal.boundaries.bridges import bridged_values
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.splash import splash_samples
 from jaxopt_amer.primal.boundaries.stopping import Stopping
-from jaxopt_amer.shapes import Scalar
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import Scalar
+from jaxopt_amer.support.tracing import is_traced
 
 _ADAM_RATE = 0.01
 # The band narrows geometrically between these, in standard deviations of a step.

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.statistics import Statistic
-from jaxopt_amer.formatting import Readable
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.numerics import float_type
-from jaxopt_amer.shapes import PerPath, Prices, Scalar
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
 
 
 class Boundary(Readable):

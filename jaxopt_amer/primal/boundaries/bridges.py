@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.primal.boundaries.stopping import Stopping
 from jaxopt_amer.primal.boundaries.touches import touch_fractions
-from jaxopt_amer.shapes import PerPath, State
+from jaxopt_amer.support.shapes import PerPath, State
 
 # A touch less likely than exp(-2 · this) is ignored.
 _OUT_OF_REACH = 12.0

@@ -11,14 +11,14 @@ from jax.scipy.special import log_ndtr
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import POSITIVE, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.primal.boundaries.base import side
 from jaxopt_amer.primal.boundaries.families import ConstantBoundary, ExponentialBoundary
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.stopping import require_american
-from jaxopt_amer.shapes import Scalar
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.inputs import POSITIVE, real
+from jaxopt_amer.support.shapes import Scalar
+from jaxopt_amer.support.tracing import is_traced
 
 _TINY = 1e-12
 _NODES = 96

@@ -10,7 +10,7 @@ from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary, gaps
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
-from jaxopt_amer.shapes import PerPath, Scalar, State
+from jaxopt_amer.support.shapes import PerPath, Scalar, State
 
 _PROBES = 64
 

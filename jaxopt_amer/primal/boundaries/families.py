@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Minimum, OnlyAsset
-from jaxopt_amer.inputs import Numbers, count, real
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
-from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.primal.boundaries.base import Boundary, life_left, side, statistic
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
-from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.support.inputs import Numbers, count, real
+from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.shapes import Scalar
 
 _TINY = 1e-15
 _KNOTS = 6

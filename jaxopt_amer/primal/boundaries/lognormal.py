@@ -11,10 +11,10 @@ from jaxopt_amer.contracts.statistics import GeometricMean, OnlyAsset
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.schedules import PiecewiseConstant
-from jaxopt_amer.numerics import safe_sqrt
 from jaxopt_amer.one_asset.formula import black
 from jaxopt_amer.primal.boundaries.base import side, statistic
-from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.shapes import Scalar
 
 
 class Lognormal(NamedTuple):

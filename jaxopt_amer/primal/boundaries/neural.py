@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import count
+from jaxopt_amer.features.companions import companions, needs_prices
+from jaxopt_amer.features.market import is_exchangeable
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.numerics import safe_sqrt, standardisation
 from jaxopt_amer.primal.boundaries.base import Boundary, life_left, side, statistic
-from jaxopt_amer.shapes import Scalar
-from jaxopt_amer.tracing import frozen
+from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.numerics import safe_sqrt, standardisation
+from jaxopt_amer.support.shapes import Scalar
+from jaxopt_amer.support.tracing import frozen
 
 _PILOT_PATHS = 1024
 # Keeps the whitening finite where features repeat one another.
@@ -75,8 +77,8 @@ def _ramp(x: Array) -> Array:
 
 def _features(prices: Array, option: Option, model: Model) -> Float[Array, "features *paths"]:
     on = statistic(option)
-    rows = jnp.stack([on(prices), *on.features(prices)])
-    return jnp.concatenate([rows, prices]) if on.needs_prices(model.exchangeable) else rows
+    rows = jnp.stack([on(prices), *companions(on, prices, prices[:0])])
+    return jnp.concatenate([rows, prices]) if needs_prices(on, is_exchangeable(model)) else rows
 
 
 @eqx.filter_jit

@@ -11,7 +11,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.stopping import Stopping, can_watch
-from jaxopt_amer.shapes import State
+from jaxopt_amer.support.shapes import State
 
 # -ζ(½)/√(2π): the mean overshoot of a Gaussian random walk, in standard deviations of a step.
 _OVERSHOOT = 0.5826

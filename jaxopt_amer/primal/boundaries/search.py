@@ -9,13 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import Readable
-from jaxopt_amer.inputs import choice, count, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
@@ -32,7 +29,10 @@ from jaxopt_amer.primal.boundaries.policy import BoundaryPolicy
 from jaxopt_amer.primal.boundaries.starts import first_guess, start_points
 from jaxopt_amer.primal.boundaries.stopping import require_american
 from jaxopt_amer.primal.boundaries.value import dated_problem, european_control
-from jaxopt_amer.tracing import frozen
+from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.inputs import choice, count, switch
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.tracing import frozen
 
 # Beyond this many parameters, a Hessian takes more gradients to learn than it saves.
 _MOST_FOR_NEWTON = 24

@@ -13,19 +13,19 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import POSITIVE, count, real, switch
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.numerics import computed_once
 from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary
 from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
 from jaxopt_amer.primal.boundaries.touches import has_time_left, run_to_stop
 from jaxopt_amer.primal.boundaries.value import european_control, finished
-from jaxopt_amer.shapes import PerPath, Scalar, State
+from jaxopt_amer.support.inputs import POSITIVE, count, real, switch
+from jaxopt_amer.support.numerics import computed_once
+from jaxopt_amer.support.shapes import PerPath, Scalar, State
 
 # Few splashes outlive their first steps, so this share of them is stepped at a time.
 _LANE_SHARE = 16

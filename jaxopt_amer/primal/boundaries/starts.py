@@ -16,7 +16,7 @@ from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import Threshold, in_logs
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
-from jaxopt_amer.shapes import Scalar
+from jaxopt_amer.support.shapes import Scalar
 
 # Today's levels to try, in standard deviations of the statistic at maturity beyond the strike.
 _DEPTHS = (0.15, 0.3, 0.5, 0.75, 1.0, 1.3, 1.7, 2.2, 3.0, 4.0, 6.0, 10.0)

@@ -27,7 +27,7 @@ from jaxopt_amer.primal.boundaries.lognormal import (
     is_lognormal,
     mixed,
 )
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.shapes import (
     PerPath,
     Scalar,
     State,

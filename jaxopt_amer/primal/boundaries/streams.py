@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxopt_amer.montecarlo.draws import normal_from_bits, uniform_from_bits
 from jaxopt_amer.montecarlo.philox import philox
-from jaxopt_amer.numerics import computed_once, float_type
+from jaxopt_amer.support.numerics import computed_once, float_type
 
 Stream = UInt32[Array, "2"]
 """The two words of a Philox key."""

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxopt_amer.primal.boundaries.stopping import Stopping
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
-from jaxopt_amer.shapes import PerPath, State, StepNormals
+from jaxopt_amer.support.shapes import PerPath, State, StepNormals
 
 # The steps between two gatherings of the paths that still run.
 _ROUND = 8

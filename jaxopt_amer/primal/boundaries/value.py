@@ -9,13 +9,12 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.inputs import NON_NEGATIVE, count, real, switch
+from jaxopt_amer.derivatives.jumps import guard_slopes
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import require_finite
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.jumps import guard_slopes
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
@@ -25,8 +24,9 @@ from jaxopt_amer.primal.boundaries.bridges import bridged_values
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
-from jaxopt_amer.shapes import PerPath, Scalar
-from jaxopt_amer.tracing import has_nan, is_traced
+from jaxopt_amer.support.inputs import NON_NEGATIVE, count, real, switch
+from jaxopt_amer.support.shapes import PerPath, Scalar
+from jaxopt_amer.support.tracing import has_nan, is_traced
 
 _compiled_average = eqx.filter_jit(average)
 

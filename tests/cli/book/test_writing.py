@@ -10,7 +10,7 @@ from jaxopt_amer.cli.book.destination import check_destination, open_destination
 from jaxopt_amer.cli.book.sheet import Chunk
 from jaxopt_amer.cli.book.table import TableWriter
 from jaxopt_amer.cli.book.writers import CsvWriter, JsonWriter, added_headings
-from jaxopt_amer.files import discard_drafts
+from jaxopt_amer.support.files import discard_drafts
 
 
 def chunk(*columns):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxopt_amer as ja
-from jaxopt_amer.primal.pathwise import DERIVATIVES
+from jaxopt_amer.derivatives.pathwise import DERIVATIVES
 
 ROW = {"strike": 100, "maturity": 1, "dates": 4}
 SCHEDULE = ja.Bermudan(maturity=1, dates=4)

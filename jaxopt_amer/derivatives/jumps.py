@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxopt_amer.contracts.payoffs import is_put_or_call
-from jaxopt_amer.contracts.running import KnockOut
-from jaxopt_amer.contracts.statistics import Memory
+from jaxopt_amer.contracts.running import KnockOut, Tracker
+from jaxopt_amer.contracts.statistics import Memory, Statistic, UserStatistic
 from jaxopt_amer.montecarlo.blocks import block_size
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import PerPath, Scalar
-from jaxopt_amer.tracing import frozen, is_traced
+from jaxopt_amer.support.shapes import PerPath, Scalar
+from jaxopt_amer.support.tracing import frozen, is_traced
 
 Markets = Float[Array, "dates state paths"]
 
@@ -69,7 +69,8 @@ def _jumps(problem: Problem, key: PRNGKeyArray) -> Array | bool:
     payoff = problem.option.payoff
     if isinstance(payoff, KnockOut):
         return True
-    if is_put_or_call(payoff) and payoff.on.continuous:
+    on = payoff.on.of if isinstance(payoff.on, Tracker) else payoff.on
+    if is_put_or_call(payoff) and isinstance(on, Statistic) and not isinstance(on, UserStatistic):
         return False
     pairs = block_size(numbers_per_path(problem), _MOST_PAIRS)
     return _found_by_bisection(frozen(problem), Draws.of(key, Purpose.PILOT, pairs))

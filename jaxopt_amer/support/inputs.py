@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxopt_amer.numerics import float_type
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.tracing import is_traced
 
 Numbers = ArrayLike | Sequence[Any]
 

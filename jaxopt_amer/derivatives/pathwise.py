@@ -11,25 +11,26 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.formatting import Readable, Report, is_one_number, spelled_out, with_error
-from jaxopt_amer.models.base import Model, Shifts
+from jaxopt_amer.derivatives.jumps import check_continuous
+from jaxopt_amer.derivatives.shifts import Movable, Shifts, movable, on_edge, shifted, zero_shifts
+from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, checked_paths
 from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, stops
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
-from jaxopt_amer.montecarlo.jumps import check_continuous
-from jaxopt_amer.montecarlo.loops import Progress
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.shapes import (
+from jaxopt_amer.support.formatting import Readable, Report, is_one_number, spelled_out, with_error
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import (
     PathNormals,
     PerDate,
     State,
 )
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced
 
 DERIVATIVES = ("delta", "vega", "rho", "correlation")
 
@@ -92,7 +93,7 @@ def sensitivities(
     """
     require_fitted("policy", policy, Policy)
     problem = problem_for(option, model, dates, policy=policy)
-    model.shifts()  # A model that cannot be shifted says so here.
+    model = movable(model)
     jumps = check_continuous(problem, key)
     groups = max(-(-checked_paths("paths", paths) // _GROUP), _FEWEST_GROUPS)
     moments = average(
@@ -104,37 +105,39 @@ def sensitivities(
         progress=progress,
         stage="Differentiating",
     )
-    on_edge = model.on_edge()
+    singular = on_edge(model)
     caveats = (*problem.caveats, _FROZEN)
-    if not is_traced(on_edge) and on_edge:
+    if not is_traced(singular) and singular:
         caveats += (_ON_EDGE,)
-    result = _summary(moments, jumps, on_edge, caveats)
+    result = _summary(moments, jumps, singular, caveats)
     require_finite((result.price, result.delta, result.vega, result.rho))
     return result
 
 
-def _group_gradients(inputs: tuple[Problem, Model, Policy], draws: Draws) -> tuple[Array, Shifts]:
+def _group_gradients(inputs: tuple[Problem, Movable, Policy], draws: Draws) -> tuple[Array, Shifts]:
     problem, model, policy = inputs
     paths = simulate(problem, draws)
 
     def value(shifts: Shifts, normals: PathNormals, stopped: Bool[Array, "dates paths"]) -> Array:
-        payoffs = _payoffs_along(problem.under(model.shifted(shifts)), normals)
+        payoffs = _payoffs_along(problem.under(shifted(model, shifts)), normals)
         return jnp.where(stopped, payoffs, 0).sum(axis=0).mean()
 
     def grouped(array: Array) -> Array:
         return array.reshape(*array.shape[:-1], -1, _GROUP)
 
     gradients = jax.vmap(jax.value_and_grad(value), in_axes=(None, -2, -2), out_axes=-1)
-    return gradients(model.shifts(), grouped(paths.normals), grouped(stops(problem, policy, paths)))
+    return gradients(
+        zero_shifts(model), grouped(paths.normals), grouped(stops(problem, policy, paths))
+    )
 
 
 @eqx.filter_jit
 def _summary(
-    moments: Moments, jumps: Array | bool, on_edge: Array, caveats: tuple[str, ...]
+    moments: Moments, jumps: Array | bool, singular: Array, caveats: tuple[str, ...]
 ) -> Sensitivities:
     found = moments.estimate()
     values, errors = (jax.tree.leaves(part) for part in (found.value, found.stderr))
-    invalid = (False, jumps, jumps, jumps, jumps | on_edge)
+    invalid = (False, jumps, jumps, jumps, jumps | singular)
     price, delta, vega, rho, correlation = (
         Estimate(jnp.where(bad, jnp.nan, value), jnp.where(bad, jnp.nan, error))
         for value, error, bad in zip(values, errors, invalid, strict=True)

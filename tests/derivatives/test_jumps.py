@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopt_amer as ja
-from jaxopt_amer.montecarlo.jumps import check_continuous
+from jaxopt_amer.derivatives.jumps import check_continuous
 from jaxopt_amer.montecarlo.problem import Problem
 
 MATURITY = ja.European(maturity=1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced
 
 # From these sizes on, a percentage is the likelier reading.
 SUSPECT_VOL = 4.0

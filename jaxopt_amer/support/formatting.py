@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import wadler_lindig as wl
 
-from jaxopt_amer.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced
 
 # A longer array is shown by its shape.
 _MOST_NUMBERS = 12

@@ -1,9 +1,10 @@
-"""A progress bar on standard error."""
+"""Reports of progress, and a bar that shows them on standard error."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from jaxopt_amer.montecarlo.loops import Progress
+Progress = Callable[[str, int, int], None]
+"""Called with the name of a stage, the work done and the work in all."""
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""Derivatives of a bound, and the guard against those that would be wrong."""

@@ -1,0 +1,30 @@
+"""The rows from which a fit predicts an option's value."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.contracts.statistics import Memory, Underlying
+from jaxopt_amer.features.companions import companions, needs_prices
+from jaxopt_amer.features.market import is_exchangeable, outlooks
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.support.shapes import Scalar, State
+
+# A fit that needs each price gets them up to this many assets; its cost grows as their square.
+_MOST_RAW_PRICES = 12
+
+
+def feature_rows(
+    on: Underlying,
+    model: Model,
+    market: State,
+    memory: Memory,
+    now: Scalar,
+    horizons: tuple[Scalar, ...],
+) -> Float[Array, "features paths"]:
+    """The level, its companions, the model's hidden state, and the prices where they matter."""
+    prices = model.prices(market)
+    own = companions(on, prices, memory, outlooks(model, market, now, horizons))
+    rows = [on.level(prices, memory), *own, *model.hidden(market)]
+    if needs_prices(on, is_exchangeable(model)) and len(prices) <= _MOST_RAW_PRICES:
+        rows.append(prices)
+    return jnp.vstack(rows).astype(market.dtype)

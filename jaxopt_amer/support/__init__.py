@@ -1,0 +1,1 @@
+"""Checks of input, printing, shapes and files: nothing about options."""
