@@ -11,6 +11,13 @@ import jaxopt_amer as ja
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 PAYOFFS = {"put": ja.Put, "call": ja.Call}
+STATISTICS = {
+    "maximum": ja.Maximum,
+    "minimum": ja.Minimum,
+    "mean": ja.Mean,
+    "geometric": ja.GeometricMean,
+    "spread": ja.Spread,
+}
 HESTON_INPUTS = (
     "spot",
     "rate",
@@ -60,8 +67,7 @@ def geometric_put(row: dict[str, Any]) -> Contract:
 
 
 def two_assets(row: dict[str, Any]) -> Contract:
-    on = {"maximum": ja.Maximum, "minimum": ja.Minimum, "mean": ja.Mean, "spread": ja.Spread}
-    payoff = PAYOFFS[row["type"]](strike=row["strike"], on=on[row["on"]]())
+    payoff = PAYOFFS[row["type"]](strike=row["strike"], on=STATISTICS[row["on"]]())
     market = {name: row[name] for name in ("spot", "rate", "vol", "dividend_yield", "correlation")}
     return ja.Option(payoff, _schedule(row)), ja.BlackScholes(**market)
 
@@ -103,3 +109,33 @@ def geometric_reduction(
         dividend_yield=((vol**2).mean() - variance) / 2,
     )
     return ja.price(ja.Option(ja.Put(strike=row["strike"]), _schedule(row)), stock)
+
+
+def any_time_contracts() -> dict[str, tuple[Contract, float, float]]:
+    """By name, each tabulated American option, with its price and the accuracy of that."""
+    found = {}
+    for row in rows("american_any_time"):
+        on = None if row["on"] == "one" else STATISTICS[row["on"]]()
+        market = {name: row[name] for name in ("rate", "vol", "dividend_yield", "correlation")}
+        spots = np.broadcast_to(row["spot"], int(row["assets"]))
+        model = ja.BlackScholes(spot=spots if on else row["spot"], **market)
+        written_on = f"on {row['on']} of {len(spots)}" if on else f"at {row['strike']:g}"
+        accuracy = 3e-4 if row["on"] in ("maximum", "minimum", "mean") else 1e-5
+        found[f"{row['type']} {written_on}"] = (_american(row, on), model), row["price"], accuracy
+    for row in rows("american_cash_dividends"):
+        times, amounts = (np.atleast_1d(row[f"dividend_{part}"]) for part in ("times", "amounts"))
+        market = {name: row[name] for name in ("spot", "rate", "vol", "dividend_yield")}
+        model = ja.BlackScholes(**market, dividends=ja.CashDividends(times=times, amounts=amounts))
+        name = f"{row['type']} at {row['strike']:g}, dividends {len(times)} × {amounts[0]:g}"
+        found[name] = (_american(row), model), row["price"], 5e-6 * row["strike"]
+    heston = [(row, row["price"], 2e-3) for row in rows("american_heston")]
+    heston += [(row, row["published_american"], 2e-4) for row in rows("bermudan_heston_put")]
+    for row, *price in heston:
+        model = ja.Heston(**{name: row[name] for name in HESTON_INPUTS})
+        found[f"Heston put, spot {row['spot']:g}"] = (_american(row), model), *price
+    return found
+
+
+def _american(row: dict[str, Any], on: Any = None) -> ja.Option:
+    payoff = PAYOFFS[row.get("type", "put")](strike=row["strike"], on=on)
+    return ja.Option(payoff, ja.American(maturity=row["maturity"]))

@@ -9,7 +9,7 @@ import jax
 from _harness import BaseConfig, configure, timed, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.bracketing import TOLERANCE
+from jaxopt_amer.bracketing.efforts import TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from _harness import BaseConfig, configure, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.bracketing import TOLERANCE
+from jaxopt_amer.bracketing.efforts import TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ import jax
 from _harness import BaseConfig, configure, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.bracketing import TOLERANCE
+from jaxopt_amer.bracketing.efforts import TOLERANCE
 
 # 2 · reversion · long_variance = 0.08, against vol_of_vol² = 0.64.
 FELLER_BROKEN = {

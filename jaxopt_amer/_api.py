@@ -1,6 +1,7 @@
 """The public namespace. Every name here is promised to keep working."""
 
-from jaxopt_amer.bracketing import Bracket, bracket
+from jaxopt_amer.bracketing.entry import bracket
+from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_amer.bracketing import Bracket
+from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.contracts.exercise import Bermudan
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
@@ -131,4 +132,4 @@ def _span(states: Any) -> Any:
 def _regions(policy: Policy, problem: Problem, date: Any, states: Any) -> Any:
     """The index into `_REGIONS` of each state."""
     wanted = policy.exercises(problem, jnp.minimum(date, problem.steps - 1), states)
-    return (problem.payoff(date, states) > 0) * (1 + (wanted | (date == problem.steps)))
+    return worth_taking(problem.payoff(date, states)) * (1 + (wanted | (date == problem.steps)))

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from jaxopt_amer.continuation.network import Layers, Network
-from jaxopt_amer.continuation.value_network import ValuePolicy
+from jaxopt_amer.continuation.policy import AnchoredPolicy, ValuePolicy
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
 from jaxopt_amer.dual.value_martingale import NestedMartingale
 from jaxopt_amer.montecarlo.domain import Domain
@@ -33,13 +33,15 @@ from jaxopt_amer.support.files import written_whole
 from jaxopt_amer.support.tracing import is_traced
 
 FORMAT = "jaxopt-amer"
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 2**30
 
 # These names, each kind's fields, and the features that a fit sees are the file format. A change
 # to any of them needs a new VERSION and a migration; tests/data/saved holds the evidence.
+# Version 2 only adds "anchored-policy", so version 1 is read as it is.
 _KINDS: dict[str, type] = {
     "value-policy": ValuePolicy,
+    "anchored-policy": AnchoredPolicy,
     "regression-policy": RegressionPolicy,
     "boundary-policy": BoundaryPolicy,
     "value-martingale": NestedMartingale,
@@ -120,7 +122,7 @@ def _read(path: Path) -> dict[str, Any]:
         record = None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path} was not written by jaxopt_amer.save.")
-    if record.get("version") != VERSION:
+    if record.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {record.get('version')!r}, and this release reads up to "
             f"version {VERSION}. Upgrade jaxopt-amer to open a newer file."

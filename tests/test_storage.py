@@ -115,7 +115,7 @@ def test_own_classes_and_functions_must_be_passed_back(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
         (lambda text: text.replace('"degree": 3', '"degree": 2'), "checksum"),
         (lambda text: "type,spot\nput,100", "not written by"),
     ],

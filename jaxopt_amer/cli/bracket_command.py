@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxopt_amer.bracketing import Bracket, bracket
+from jaxopt_amer.bracketing.entry import bracket
+from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.cli.arguments import BracketArguments
 from jaxopt_amer.cli.contract_file import read_contract
 from jaxopt_amer.cli.runtime import joined
@@ -81,6 +82,7 @@ def _record(
     result: Bracket, risks: Sensitivities | None, arguments: BracketArguments
 ) -> dict[str, Any]:
     record = {
+        "price": float(result.price),
         "lower": float(result.lower.value),
         "lower_stderr": float(result.lower.stderr),
         "upper": float(result.upper.value),

@@ -82,7 +82,9 @@ def read_contract(path: Path) -> ContractFile:
             option = _option(terms)
             option.payoff.on.check_assets(model.assets)
             dates = terms.numbers("dates", None) if takes_dates(option) else None
-            return ContractFile(option, model, checked_dates(option, dates))
+            return ContractFile(
+                option, model, None if dates is None else checked_dates(option, dates)
+            )
 
 
 def _option(table: Table) -> Option:

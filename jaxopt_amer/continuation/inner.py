@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.stepping import Shocks
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.shapes import (
     PerPath,
@@ -22,6 +24,7 @@ from jaxopt_amer.support.tracing import frozen
 _SHIFT_USE = 1
 _NUMBERS_AT_ONCE = 2**17
 _WIDEST = 2048
+_WIDENING = 1.35
 
 
 def checked_inner_draws(value: int) -> int:
@@ -41,36 +44,64 @@ def mean_ahead(
     state: State,
     draws: Draws,
     inner_draws: int,
+    less: PerPath | float = 0.0,
 ) -> PerPath:
     """E[function(next state) | state], from `inner_draws` next states for each path.
 
     The draws are Sobol points under a random digital shift of each path's own, so each one is
     exactly normal and independent of the path's real next step. They come in mirrored pairs, and
     are reflected so that the best-spread coordinate moves the option's statistic.
-    """
-    factors, paths = problem.factors, draws.paths
-    batch = _draws_at_once(factors, paths, inner_draws)
-    points = jnp.asarray(_mirrored_sobol_bits(factors, inner_draws))
-    # The points form a group under XOR, so one batch is another one XOR a single point. All that
-    # varies within a batch is thus laid out once, and the loop has no reshape to slow it.
-    shift = draws.bits(factors, date, _SHIFT_USE)
-    first_batch = (points[:batch].T[:, :, None] ^ shift[:, None]).reshape(factors, -1)
-    repeated = jnp.tile(state, batch)
-    mirror = jnp.tile(_mirror(problem, date, state), batch) if factors > 1 else None
 
-    def add(total: Array, point: Array) -> tuple[Array, None]:
-        normals = normal_from_bits(first_batch ^ point[:, None])
+    Most of such a mean's error comes from its outermost draws. So the leading coordinates are
+    widened, and weights that fade in the tails undo that. The weights apply to the difference from
+    a step without noise, which is small. `less` is taken off the result without loss of digits.
+    """
+    each, paths = problem.model.factors, draws.paths
+    regular = problem.grid.regular * each
+    batch = _draws_at_once(regular, paths, inner_draws)
+    wide = regular if regular <= 2 else 1
+    points = _mirrored_sobol_bits(problem.factors, inner_draws, wide)
+    widths = np.where(np.arange(regular) < wide, _WIDENING, 1).astype(np.float32)[:, None]
+
+    def first_batch(first: Any, rows: int) -> Array:
+        # The points form a group under XOR, so one batch is another one XOR a single point. All
+        # that varies within a batch is thus laid out once, and the loop has no reshape to slow it.
+        columns = jax.lax.dynamic_slice_in_dim(jnp.asarray(points[:batch].T), first, rows)
+        shift = draws.bits(rows, date, _SHIFT_USE, first)
+        return (columns[:, :, None] ^ shift[:, None]).reshape(rows, -1)
+
+    bits, repeated = first_batch(0, regular), jnp.tile(state, batch)
+    mirror = jnp.tile(_mirror(problem, date, state), batch) if regular > 1 else None
+
+    def add(sums: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, None]:
+        (calm, total), (point, noisy) = sums, item
+
+        def spare(index: Any) -> StepNormals:
+            own = jax.lax.dynamic_slice_in_dim(point, index * each, each)
+            return noisy * normal_from_bits(first_batch(index * each, each) ^ own[:, None])
+
+        normals = normal_from_bits(bits ^ point[:regular, None])
+        weight = _WIDENING**wide * jnp.exp((1 - _WIDENING**2) / 2 * (normals[:wide] ** 2).sum(0))
+        normals = noisy * widths * normals
         if mirror is not None:
             normals = normals - mirror * (mirror * normals).sum(axis=0)
-        return total + function(problem.advance(date, repeated, normals)), None
+        values = function(problem.advance(date, repeated, Shocks(normals, spare)))
+        calm = jnp.where(noisy, calm, values)
+        return (calm, total + weight * (values - calm)), None
 
-    total, _ = jax.lax.scan(add, jnp.zeros(batch * paths, state.dtype), points[::batch])
-    return total.reshape(batch, paths).sum(axis=0) / inner_draws
+    # The step without noise is a first turn of the same loop, which spares compiling it again.
+    turns = np.vstack([points[:1], points[::batch]])
+    zero = jnp.zeros(batch * paths, state.dtype)
+    (calm, total), _ = jax.lax.scan(add, (zero, zero), (turns, np.arange(len(turns)) > 0))
+    return (calm[:paths] - less) + total.reshape(batch, paths).sum(axis=0) / inner_draws
 
 
 def _mirror(problem: Problem, date: Any, state: State) -> StepNormals:
     """The v for which z - v (v·z) maps the first axis onto the statistic's steepest direction."""
     problem, state = frozen((problem, state))
+    # Spare sub-steps are left out of the reflection, and so of its direction.
+    grid = problem.grid
+    problem = eqx.tree_at(lambda old: old.grid.knots, problem, grid.knots[:, : grid.regular + 1])
     calm = jnp.zeros((problem.factors, state.shape[-1]), state.dtype)
     slope = jax.grad(lambda z: problem.level(problem.advance(date, state, z)).sum())(calm)
     slope = slope / jnp.abs(slope).max(axis=0)
@@ -90,7 +121,7 @@ def _draws_at_once(factors: int, paths: int, inner_draws: int) -> int:
 
 
 @functools.lru_cache(maxsize=16)
-def _mirrored_sobol_bits(dimensions: int, points: int) -> np.ndarray:
+def _mirrored_sobol_bits(dimensions: int, points: int, plain: int) -> np.ndarray:
     """Sobol points as integers, then their complements, which stand for the opposite normals."""
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
@@ -98,4 +129,6 @@ def _mirrored_sobol_bits(dimensions: int, points: int) -> np.ndarray:
     sobol = qmc.Sobol(dimensions, bits=32, rng=0)
     bits = (sobol.random(points // 2) * 2.0**32).astype(np.uint32)
     bits = bits ^ bits[0]
+    # Unscrambled, a coordinate is evenly spaced: best for an integrand that fades at both ends.
+    bits[:, :plain] = qmc.Sobol(plain, bits=32, scramble=False).random(points // 2) * 2.0**32
     return np.vstack([bits, ~bits])

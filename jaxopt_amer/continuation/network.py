@@ -5,6 +5,8 @@ accuracy that takes thousands of first-order steps.
 """
 
 import contextlib
+import dataclasses
+import functools
 import importlib
 from typing import NamedTuple
 
@@ -23,6 +25,8 @@ Inputs = Float[Array, "inputs samples"]
 # Each step tries these multiples of the last damping that worked, and keeps the best.
 _DAMPING_TRIALS = np.array([0.1, 1.0, 10.0, 300.0], np.float32)
 _LEAST_DAMPING = 1e-7
+# Near maturity the value bends more sharply than a few steps could make a gentle ramp do.
+_KINK_SLOPES = np.array([2, -5, 13, -32], np.float32)
 _KNEE = 0.5  # Relative to the typical size of a feature.
 
 
@@ -77,8 +81,12 @@ class Network(eqx.Module):
         targets: PerPath,
         weights: PerPath,
         steps: Array,
+        kink: Scalar,
     ) -> "Network":
-        """The weighted least-squares fit to new data, started from this network's layers."""
+        """The weighted least-squares fit to new data, started from this network's function.
+
+        `kink` is the first feature's value where the payoff bends, which a first fit looks for.
+        """
         weights = weights / jnp.maximum(weights.sum(), 1e-30)
         sizes = jnp.abs(features)
         # The floor is for a feature that is often zero, such as a variance.
@@ -87,9 +95,45 @@ class Network(eqx.Module):
         centre, gain = standardisation(jnp.vstack([rows, targets]), weights)
         inputs = _standardised(rows, centre[:-1], gain[:-1])
         wanted = (targets - centre[-1]) * gain[-1]
-        layers = _least_squares(self.layers, inputs, wanted, jnp.sqrt(weights), steps)
         scale = jnp.where(gain[-1] > 0, 1 / gain[-1], 0)
-        return Network(layers, knee, centre[:-1], gain[:-1], centre[-1], scale)
+        blank = Network(self.layers, knee, centre[:-1], gain[:-1], centre[-1], scale)
+        start = jax.tree.map(
+            functools.partial(jnp.where, self.scale > 0),
+            self._layers_for(blank),
+            blank._kinked(kink),
+        )
+        layers = _least_squares(start, inputs, wanted, jnp.sqrt(weights), steps)
+        return dataclasses.replace(blank, layers=layers)
+
+    def _layers_for(self, other: "Network") -> Layers:
+        """Layers that give this network's function under the scalings of `other`.
+
+        A sharp ramp would otherwise slide off its kink as the data's centre and spread move.
+        """
+        ratio = jnp.where(other.gain * self.gain > 0, self.gain / other.gain, 1)
+        shift = jnp.append((other.centre - self.centre) * self.gain, 1)
+
+        def rescaled(weights: Array) -> Array:
+            return jnp.concatenate([weights[..., :-1] * ratio, (weights @ shift)[..., None]], -1)
+
+        unit = jnp.where(other.scale > 0, 1 / other.scale, 0)
+        inner, outer, direct = self.layers
+        direct = (rescaled(direct) * self.scale).at[-1].add(self.offset - other.offset)
+        return Layers(rescaled(inner), outer * self.scale * unit, direct * unit)
+
+    def _kinked(self, kink: Scalar) -> Layers:
+        """The layers with a few sharp ramps where the first feature is `kink`."""
+        width, size = self.layers.inner.shape
+        slopes = _KINK_SLOPES[: width // 4, None]
+        units = np.linspace(0, width - 1, len(slopes) + 2).round().astype(int)[1:-1]
+        across = (
+            jnp.zeros(size, np.float32)
+            .at[0]
+            .set(1)
+            .at[-1]
+            .set((self.centre[0] - kink) * self.gain[0])
+        )
+        return self.layers._replace(inner=self.layers.inner.at[units].set(slopes * across))
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[object]:
@@ -132,11 +176,11 @@ def _least_squares(
         residuals = (targets - layers(inputs)) * root_weights
         jacobian = _jacobian(layers, inputs) * root_weights
         curvature, slope = jacobian @ jacobian.T, jacobian @ residuals
+        # Halfway to Marquardt's scaling, so that a ramp of little weight can still move.
+        stiffness = jnp.diag(jnp.sqrt(jnp.diag(curvature) + 1e-4))
 
         def attempt(damping: Array) -> tuple[Array, Array]:
-            factor = jax.scipy.linalg.cho_factor(
-                curvature + damping * jnp.eye(len(flat), dtype=flat.dtype)
-            )
+            factor = jax.scipy.linalg.cho_factor(curvature + damping * stiffness)
             moved = flat + jax.scipy.linalg.cho_solve(factor, slope)
             loss = jnp.sum(((targets - unflatten(moved)(inputs)) * root_weights) ** 2)
             return moved, jnp.where(jnp.isnan(loss), jnp.inf, loss)

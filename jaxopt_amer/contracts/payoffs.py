@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import ClassVar, TypeGuard
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jaxopt_amer.contracts.statistics import OnlyAsset, Underlying, UserStatistic
+from jaxopt_amer.contracts.statistics import OnlyAsset, Underlying, UserStatistic, curvatures
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, as_tree, real
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
@@ -21,6 +21,15 @@ class Payoff(Readable):
     @abc.abstractmethod
     def amount(self, level: PerPath) -> PerPath:
         """The payment, never negative, when the statistic stands at `level`."""
+
+    @property
+    def threshold(self) -> Scalar | float:
+        """The level at which the payment sets in."""
+        return 0.0
+
+    def is_convex(self, assets: int) -> bool:
+        """Whether the payment is known to be convex in the present prices."""
+        return False
 
     def __call__(self, prices: Prices) -> PerPath:
         """What exercise would pay today, were these the prices."""
@@ -43,7 +52,14 @@ class Vanilla(Payoff):
         self.strike = real("strike", strike, NON_NEGATIVE if on is None else FINITE)
 
     def amount(self, level: PerPath) -> PerPath:
-        return jnp.maximum(self.sign * (level - self.strike), 0)
+        return floored(self.sign * (level - self.strike))
+
+    @property
+    def threshold(self) -> Scalar:
+        return self.strike
+
+    def is_convex(self, assets: int) -> bool:
+        return is_put_or_call(self) and self.sign in curvatures(self.on, assets)
 
 
 class Put(Vanilla):
@@ -62,7 +78,7 @@ class UserPayoff(Payoff):
     """A user's function of the prices. It is floored at zero, as an option can lapse."""
 
     def amount(self, level: PerPath) -> PerPath:
-        return jnp.maximum(level, 0)
+        return floored(level)
 
 
 def is_put_or_call(payoff: Payoff) -> TypeGuard[Vanilla]:
@@ -79,3 +95,14 @@ def as_statistic(name: str, function: Callable[[Array], Array] | Underlying) -> 
         return function
     example = "Put(strike=100)" if name == "payoff" else "Maximum()"
     return UserStatistic(as_tree(name, function, example))
+
+
+def worth_taking(paid: Array) -> Bool[Array, "..."]:
+    """Where stopping is a real choice. The holder can always walk away for nothing, so some best
+    rule never stops early for that, and policies, fits and the dual's maximum all skip it."""
+    return paid > 0
+
+
+def floored(amount: Array) -> Array:
+    """What a holder who can walk away makes of `amount`."""
+    return jnp.maximum(amount, 0)

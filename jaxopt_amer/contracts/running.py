@@ -206,6 +206,10 @@ class KnockOut(Payoff):
     def amount(self, level: PerPath) -> PerPath:
         return self.payoff.amount(level)
 
+    @property
+    def threshold(self) -> Scalar | float:
+        return self.payoff.threshold
+
 
 def _statistic(function: Callable[[Array], Array] | None) -> Statistic:
     statistic = OnlyAsset() if function is None else as_statistic("of", function)

@@ -58,6 +58,15 @@ class Underlying(Readable):
         """Whether the memory holds an integral over time."""
         return type(self).accrue is not Underlying.accrue
 
+    @property
+    def watches(self) -> bool:
+        """Whether the memory changes on the option's dates, so that they are among its terms."""
+        return self.remembers and type(self).update is not Underlying.update
+
+    def directions(self, assets: int) -> Float[Array, " assets"]:
+        """For a level with `curvatures`: positive for each price that it rises with."""
+        return jnp.ones(assets)
+
 
 class Statistic(Underlying):
     """A function of the present prices alone."""
@@ -112,6 +121,9 @@ class _Weighted(Statistic):
                 "Give one weight for each asset."
             )
 
+    def directions(self, assets: int) -> Float[Array, " assets"]:
+        return self.weighted(jnp.ones(assets))
+
     def weighted(self, values: Prices) -> Prices:
         if self.weights is None:
             return values / len(values)
@@ -140,6 +152,9 @@ class Spread(Statistic):
 
     def __call__(self, prices: Prices) -> PerPath:
         return prices[0] - prices[1]
+
+    def directions(self, assets: int) -> Float[Array, " assets"]:
+        return jnp.array([1.0, -1.0])
 
     def check_assets(self, assets: int) -> None:
         if assets != 2:
@@ -183,3 +198,16 @@ class UserStatistic(Statistic):
             ) from None
         except Exception:
             pass  # It needs a JAX array, and has worked on one.
+
+
+def curvatures(on: Underlying, assets: int) -> tuple[int, ...]:
+    """Holds 1 if the level is known to be convex in the prices, and -1 if concave.
+
+    Each level listed is also monotone in every price, and scales with them. A subclass may be
+    anything, so it is not known.
+    """
+    if type(on) is GeometricMean and on.weights is not None:
+        return ()
+    kinds = {Maximum: (1,), Minimum: (-1,), GeometricMean: (-1,)}
+    is_linear = type(on) in (OnlyAsset, Mean, Spread) or (type(on) in kinds and assets == 1)
+    return (1, -1) if is_linear else kinds.get(type(on), ())

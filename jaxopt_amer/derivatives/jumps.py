@@ -38,7 +38,7 @@ def guard_slopes(estimates: list[Estimate], problem: Problem, key: PRNGKeyArray)
     """
     if not is_traced(problem) or (jumps := _jumps(problem, key)) is False:
         return estimates
-    zero = _checked_zero((problem.model, problem.knots, problem.option.payoff.on), jumps)
+    zero = _checked_zero((problem.model, problem.grid.knots, problem.option.payoff.on), jumps)
     return [Estimate(found.value + zero, found.stderr, found.caveats) for found in estimates]
 
 

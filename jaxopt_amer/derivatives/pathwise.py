@@ -8,14 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.derivatives.jumps import check_continuous
 from jaxopt_amer.derivatives.shifts import Movable, Shifts, movable, on_edge, shifted, zero_shifts
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, checked_paths
-from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, stops
+from jaxopt_amer.montecarlo.bounds import checked_block, require_finite
+from jaxopt_amer.montecarlo.caveats import caveats_of
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
@@ -23,6 +24,7 @@ from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.walk import walk
 from jaxopt_amer.support.formatting import Readable, Report, is_one_number, spelled_out, with_error
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import (
@@ -101,12 +103,12 @@ def sensitivities(
         (problem, model, policy),
         key=key,
         paths=groups * _GROUP,
-        block=checked_block(problem, block, hedged=False),
+        block=checked_block(problem, block, hedged=False, whole_paths=True),
         progress=progress,
         stage="Differentiating",
     )
     singular = on_edge(model)
-    caveats = (*problem.caveats, _FROZEN)
+    caveats = (*caveats_of(problem), _FROZEN)
     if not is_traced(singular) and singular:
         caveats += (_ON_EDGE,)
     result = _summary(moments, jumps, singular, caveats)
@@ -116,19 +118,17 @@ def sensitivities(
 
 def _group_gradients(inputs: tuple[Problem, Movable, Policy], draws: Draws) -> tuple[Array, Shifts]:
     problem, model, policy = inputs
-    paths = simulate(problem, draws)
+    normals, stops = simulate(problem, draws).normals, walk(problem, policy, None, draws).stop.date
 
-    def value(shifts: Shifts, normals: PathNormals, stopped: Bool[Array, "dates paths"]) -> Array:
+    def value(shifts: Shifts, normals: PathNormals, stops: Int[Array, " paths"]) -> Array:
         payoffs = _payoffs_along(problem.under(shifted(model, shifts)), normals)
-        return jnp.where(stopped, payoffs, 0).sum(axis=0).mean()
+        return jnp.where(jnp.arange(len(payoffs))[:, None] == stops, payoffs, 0).sum(axis=0).mean()
 
     def grouped(array: Array) -> Array:
         return array.reshape(*array.shape[:-1], -1, _GROUP)
 
     gradients = jax.vmap(jax.value_and_grad(value), in_axes=(None, -2, -2), out_axes=-1)
-    return gradients(
-        zero_shifts(model), grouped(paths.normals), grouped(stops(problem, policy, paths))
-    )
+    return gradients(zero_shifts(model), grouped(normals), grouped(stops))
 
 
 @eqx.filter_jit

@@ -1,29 +1,31 @@
 """The martingale part of a fitted value function."""
 
+from collections.abc import Callable
+from typing import Self
+
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxopt_amer.continuation.inner import checked_inner_draws, mean_ahead
-from jaxopt_amer.continuation.value_network import ValueNetwork, ValuePolicy
+from jaxopt_amer.continuation.policy import ValuePolicy
+from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.domain import Domain
-from jaxopt_amer.montecarlo.interfaces import Martingale
-from jaxopt_amer.montecarlo.paths import Paths
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.interfaces import Paddable, StepwiseMartingale
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.stepping import Shocks
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import (
     PerPath,
-    PerStep,
     State,
 )
 
 
-class NestedMartingale(Martingale):
+class NestedMartingale(StepwiseMartingale, Paddable):
     """Each increment is the fitted value at the next date, less its mean over inner draws.
 
     That mean is unbiased and independent of the path's own step, so this is a martingale however
@@ -37,19 +39,21 @@ class NestedMartingale(Martingale):
     def domain(self) -> Domain:
         return self.policy.domain
 
-    def increments(self, problem: Problem, paths: Paths) -> PerStep:
-        problem, states = single_precision((problem, paths.states))
+    def stepwise(self, problem: Problem, draws: Draws) -> Callable[[Array, State, Shocks], PerPath]:
+        problem = single_precision(problem)
 
-        def increment(date: Array) -> PerPath:
-            def value(state: State) -> PerPath:
-                return self.policy.value(problem, date + 1, state)
-
-            expected = mean_ahead(value, problem, date, states[date], paths.draws, self.inner_draws)
+        def increment(date: Array, state: State, shocks: Shocks) -> PerPath:
+            state = single_precision(state)
+            value = self.policy.value_at(problem, date + 1)
             # The path's own step is taken again in float32. Were it rounded otherwise than the
             # inner draws, a steep value function would turn the difference into a drift.
-            return value(problem.advance(date, states[date], paths.normals[date])) - expected
+            own = value(problem.advance(date, state, shocks))
+            return -mean_ahead(value, problem, date, state, draws, self.inner_draws, less=own)
 
-        return jax.lax.map(increment, jnp.arange(problem.steps))
+        return increment
+
+    def padded(self, dates: int) -> Self:
+        return type(self)(self.policy.padded(dates), self.inner_draws)
 
 
 class ValueMartingale(Readable):

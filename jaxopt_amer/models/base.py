@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.models.schedules import Parameter
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.shapes import (
     PerPath,
@@ -66,7 +67,25 @@ class Model(Readable):
 
     def breaks(self) -> Float[Array, " breaks"]:
         """Times that no step may straddle, such as dividend dates."""
+        return self.drops()
+
+    def carry(self) -> tuple[Parameter, Parameter] | None:
+        """The rate and the yields, if each price less its yield is known to earn that rate.
+
+        That is, between `drops`, price · exp(∫ (yield - rate)) is a martingale.
+        """
+        return None
+
+    def drops(self) -> Float[Array, " drops"]:
+        """The times, in order, at which prices drop by a dividend. `step` includes the drops."""
         return jnp.zeros(0)
+
+    def without_drops(self) -> Self:
+        return self
+
+    def dropped(self, state: State, start: Scalar, end: Scalar) -> State:
+        """The state after the drops that fall after `start` and up to `end`."""
+        return state
 
     def prepared(self) -> Self:
         """The same model with any costly constants worked out, ahead of many steps."""

@@ -18,6 +18,7 @@ from jaxopt_amer.models.schedules import (
     Parameter,
     PiecewiseConstant,
     asset_shape,
+    falls_within,
     integral,
     value_at,
 )
@@ -31,8 +32,6 @@ from jaxopt_amer.support.shapes import (
 from jaxopt_amer.support.tracing import is_traced
 
 MOST_ASSETS = 10_000
-# A dividend this close to a date falls on that date, whichever way the two were rounded.
-_SAME_DAY = 1e-6
 
 
 class BlackScholes(Model):
@@ -117,7 +116,33 @@ class BlackScholes(Model):
     ) -> State:
         spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
         state = state + self.log_drift(start, end) + spread * self.correlated(normals)
-        return state if self.dividends is None else self._after_dividends(state, start, end)
+        return self.dropped(state, start, end)
+
+    def carry(self) -> tuple[Parameter, Parameter] | None:
+        # A subclass may change the dynamics.
+        return (self.rate, self.dividend_yield) if type(self) is BlackScholes else None
+
+    def drops(self) -> Float[Array, " drops"]:
+        return super().drops() if self.dividends is None else self.dividends.times
+
+    def without_drops(self) -> Self:
+        return eqx.tree_at(lambda model: model.dividends, self, None, is_leaf=lambda x: x is None)
+
+    def dropped(self, state: State, start: Scalar, end: Scalar) -> State:
+        if self.dividends is None:
+            return state
+        due = falls_within(self.dividends.times, start, end)
+        paid = _column(due.astype(state.dtype) @ self.dividends.amounts / self.spot)
+        # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
+        return jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15))
+
+    def geometric_mean(self, weights: Array | None, time: Scalar) -> tuple[Scalar, Scalar]:
+        """The yield and the vol, from `time` on, of Π Sᵢ^wᵢ, which is lognormal too."""
+        rate, yields, vol = (value_at(p, time) for p in (self.rate, self.dividend_yield, self.vol))
+        weights = jnp.full(self.assets, 1 / self.assets) if weights is None else weights
+        variance = jnp.sum(self.correlated(_column(weights * vol)) ** 2)
+        growth = jnp.sum(weights * (rate - yields - vol**2 / 2)) + variance / 2
+        return rate - growth, safe_sqrt(variance)
 
     def correlated(self, normals: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
         """Each column times the symmetric root of the correlation."""
@@ -128,14 +153,6 @@ class BlackScholes(Model):
         """The mean change in each log price, cash dividends aside."""
         carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
         return _column(carry - integral(self.vol, start, end, power=2) / 2)
-
-    def _after_dividends(self, state: State, start: Scalar, end: Scalar) -> State:
-        assert self.dividends is not None
-        times = self.dividends.times * (1 - _SAME_DAY)
-        due = (start < times) & (times <= end)
-        paid = _column(due.astype(state.dtype) @ self.dividends.amounts / self.spot)
-        # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
-        return jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15))
 
     def asset_shapes(self) -> dict[str, tuple[int, ...]]:
         return {

@@ -91,6 +91,10 @@ class Heston(Model):
     def discount(self, time: Scalar) -> Scalar:
         return jnp.exp(-self.rate * time)
 
+    def carry(self) -> tuple[Scalar, Scalar] | None:
+        # A subclass may change the dynamics.
+        return (self.rate, self.dividend_yield) if type(self) is Heston else None
+
     def step(
         self, state: State, normals: Float[Array, "2 paths"], start: Scalar, end: Scalar
     ) -> State:

@@ -1,11 +1,16 @@
 """Model inputs that depend on the date."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import NON_NEGATIVE, POSITIVE, Numbers, increasing, real
+
+# A dividend this close to a date falls on that date, whichever way the two were rounded.
+SAME_DAY = 1e-6
 
 
 class PiecewiseConstant(Readable):
@@ -78,3 +83,9 @@ def asset_shape(parameter: Parameter) -> tuple[int, ...]:
     """() where all assets share the parameter, or else (assets,)."""
     is_schedule = isinstance(parameter, PiecewiseConstant)
     return parameter.values.shape[1:] if is_schedule else parameter.shape
+
+
+def falls_within(drops: Any, start: Any, end: Any) -> Any:
+    """Which dividend times lie after `start` and up to `end`. Works on NumPy and JAX arrays."""
+    times = drops * (1 - SAME_DAY)
+    return (start < times) & (times <= end)

@@ -15,12 +15,16 @@ from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.threads import core_count, in_order
+from jaxopt_amer.support.tracing import closes_over_tracer, is_traced
 
 MOST_PATHS = 2_000_000_000
 _NUMBERS_IN_CACHE = 2**20
 _LARGEST_BLOCK = 8192
 # An exchange between processes can take longer than a block, so each device does many between two.
 _TURNS = 64
+# Each thread holds a block in memory.
+_MOST_THREADS = 8
 
 Sampler = Callable[[Any, Draws], PyTree]
 """`sampler(inputs, draws)` gives a pytree of float samples, with the paths on their last axis.
@@ -44,10 +48,13 @@ def average(
     paths = checked_paths("paths", paths)
     draws = Draws.of(key, purpose, block)
     fixed = (sampler, inputs, draws, np.int32(paths))
+    blocks = -(-paths // draws.paths)
+    is_plain = jax.device_count() == 1 and not is_traced(fixed)
+    if is_plain and not closes_over_tracer(lambda: _block_moments(fixed, np.int32(0))):
+        return _on_threads(fixed, blocks, progress, stage)
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
-    blocks_a_round = 1 if jax.device_count() == 1 else _TURNS * jax.device_count()
-    rounds = -(-paths // (draws.paths * blocks_a_round))
+    rounds = blocks if jax.device_count() == 1 else -(-blocks // (_TURNS * jax.device_count()))
     return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
 
 
@@ -62,6 +69,28 @@ def block_size(numbers_per_path: int, largest: int = _LARGEST_BLOCK) -> int:
     while block > CHUNK and block * numbers_per_path > _NUMBERS_IN_CACHE:
         block //= 2
     return block
+
+
+def _on_threads(
+    fixed: tuple[Sampler, Any, Draws, Any],
+    blocks: int,
+    progress: Progress | None,
+    stage: str,
+) -> Moments:
+    """XLA keeps a block's short kernels on one core, so each core is given blocks of its own."""
+
+    def one_block(index: int) -> Moments:
+        return jax.device_get(_block_moments(fixed, np.int32(index)))
+
+    threads = min(core_count(), _MOST_THREADS) if fixed[2].paths <= _LARGEST_BLOCK else 1
+    merged = None
+    if progress is not None:
+        progress(stage, 0, blocks)
+    for done, moments in enumerate(in_order(one_block, range(blocks), threads), 1):
+        merged = moments if merged is None else merged.merge(moments)
+        if progress is not None:
+            progress(stage, done, blocks)
+    return jax.device_put(merged)
 
 
 def _add_round(fixed: tuple[Sampler, Any, Draws, Any], moments: Moments, index: Array) -> Moments:

@@ -6,19 +6,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.blocks import average, block_size
+from jaxopt_amer.montecarlo.caveats import caveats_of
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
+from jaxopt_amer.montecarlo.interfaces import Martingale, Paddable, Policy, StepwiseMartingale
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.montecarlo.moments import Moments
-from jaxopt_amer.montecarlo.paths import Paths, numbers_per_path, simulate
+from jaxopt_amer.montecarlo.moments import Moments, Tally
+from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.walk import walk
 from jaxopt_amer.support.inputs import count
+from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.shapes import PerDate
+from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import is_traced
 
 # A martingale does much more work per path, and short blocks keep a run responsive.
@@ -27,15 +31,17 @@ MARTINGALE_BLOCK = 1024
 _CERTAIN = 6.0
 # With fewer paying paths than this, a sample's variance means little.
 FEWEST_PAYING = 30
+_ARRAYS_IN_A_STEP = 10
 
 
 class Bounds(NamedTuple):
     lower: Estimate
     upper: Estimate
     exercise_probability: Float[Array, " dates"]
-
-    def paying_paths(self, paths: int) -> int:
-        return round(float(np.asarray(self.exercise_probability).sum()) * paths)
+    allowance: Float[Array, " dates"]
+    """By date of exercise, about what the upper bound adds for exercise between the dates."""
+    paths: Scalar
+    paying_paths: Scalar
 
 
 def value_bounds(
@@ -51,19 +57,29 @@ def value_bounds(
     stage: str = "Valuing",
 ) -> Bounds:
     """Both bounds from one sample. No policy means waiting to maturity; no martingale, zero."""
+    inputs = (problem, policy, martingale)
+    parts = [part for part in (policy, martingale) if part is not None]
+    is_paddable = all(isinstance(part, Paddable) for part in parts) and not is_traced((parts, key))
+    if is_paddable and problem.is_concrete:
+        roomy = problem.padded()
+        inputs = (roomy, *(part and part.padded(len(roomy.times)) for part in inputs[1:]))  # pyright: ignore[reportAttributeAccessIssue]
+    whole_paths = not isinstance(martingale, StepwiseMartingale | None)
     moments = average(
         _samples,
-        (problem, policy, martingale),
+        inputs,
         key=key,
         paths=paths,
-        block=checked_block(problem, block, hedged=martingale is not None),
+        block=checked_block(problem, block, hedged=martingale is not None, whole_paths=whole_paths),
         purpose=purpose,
         progress=progress,
         stage=stage,
     )
-    bounds, caveats = _summary(moments), problem.caveats
+    bounds = _summary(moments)
+    chances, allowance = (sliced(dated, 0, len(problem.times)) for dated in bounds[2:4])
+    bounds = bounds._replace(exercise_probability=chances, allowance=allowance)
+    caveats = caveats_of(problem)
     require_finite((bounds.lower, bounds.upper))
-    if not is_traced(bounds) and (paying := bounds.paying_paths(paths)) < FEWEST_PAYING:
+    if not is_traced(bounds) and (paying := int(bounds.paying_paths)) < FEWEST_PAYING:
         caveats += (
             f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
             "trusted. The option is worth next to nothing, or its value lies in rarer events.",
@@ -81,57 +97,18 @@ def require_finite(estimates: tuple[Estimate, ...]) -> None:
         )
 
 
-def stops(problem: Problem, policy: Policy | None, paths: Paths) -> Bool[Array, "dates paths"]:
-    """True at the one date where each path stops."""
-
-    def decide(alive: Array, date: Array) -> tuple[Array, Array]:
-        stop = date == problem.steps
-        if policy is not None:
-            # Clamped, so that a policy is never asked about maturity.
-            earlier = jnp.minimum(date, problem.steps - 1)
-            wanted = policy.exercises(problem, earlier, paths.states[earlier])
-            stop = stop | (wanted & (paths.payoffs[date] > 0))
-        return alive & ~stop, alive & stop
-
-    alive = jnp.ones(paths.draws.paths, bool)
-    return jax.lax.scan(decide, alive, jnp.arange(problem.steps + 1))[1]
-
-
-def paying_dates(payoffs: PerDate) -> Bool[Array, "dates paths"]:
-    """The dates in the upper bound's maximum: maturity, and those after today that pay."""
-    # Some best rule never stops for nothing, so the maximum may skip dates that pay nothing.
-    # Today is compared after averaging, which keeps the martingale's noise out of that choice.
-    date = np.arange(len(payoffs))[:, None]
-    return ((payoffs > 0) & (date > 0)) | (date == len(payoffs) - 1)
-
-
 def _samples(
     inputs: tuple[Problem, Policy | None, Martingale | None], draws: Draws
-) -> dict[str, Array]:
-    problem, policy, martingale = inputs
-    paths = simulate(problem, draws)
-    hedged = paths.payoffs - _running_total(problem, martingale, paths)
-    stopped = stops(problem, policy, paths)
-    lower = jnp.where(stopped, hedged, 0).sum(axis=0)
-    held = jnp.where(paying_dates(paths.payoffs), hedged, -jnp.inf).max(axis=0)
+) -> dict[str, Array | Tally]:
+    problem, end = inputs[0], walk(*inputs, draws)
+    stop, dates = end.stop, len(problem.times)
+    # Today is compared after averaging, which keeps the martingale's noise out of that choice.
+    today = problem.payoff(0, problem.start(draws.paths))
     return {
-        "values": jnp.stack([lower, held, paths.payoffs[0]]),
-        "exercised": (stopped & (paths.payoffs > 0)).astype(lower.dtype),
+        "values": jnp.stack([stop.paid - stop.hedge, end.best, today]),
+        "exercised": Tally(stop.date, worth_taking(stop.paid).astype(today.dtype), dates),
+        "allowance": Tally(stop.date, stop.allowance, dates),
     }
-
-
-def _running_total(problem: Problem, martingale: Martingale | None, paths: Paths) -> PerDate:
-    if martingale is None:
-        return jnp.zeros_like(paths.payoffs)
-    increments = martingale.increments(problem, paths).astype(paths.payoffs.dtype)
-    if increments.shape != paths.payoffs[1:].shape:
-        raise ValueError(
-            f"{type(martingale).__name__}.increments must return shape (steps, paths) = "
-            f"{paths.payoffs[1:].shape}, but returned {increments.shape}."
-        )
-    zero = jnp.zeros_like(increments[0])
-    total, earlier = jax.lax.scan(lambda total, step: (total + step, total), zero, increments)
-    return jnp.vstack([earlier, total])
 
 
 @eqx.filter_jit
@@ -147,11 +124,17 @@ def _summary(moments: Moments) -> Bounds:
         Estimate(lower, lower_error),
         Estimate(jnp.maximum(today, held), upper_error),
         estimate.value["exercised"],
+        estimate.value["allowance"],
+        moments.count,
+        jnp.round(estimate.value["exercised"].sum() * moments.count),
     )
 
 
-def checked_block(problem: Problem, block: int | None, *, hedged: bool) -> int:
-    numbers = numbers_per_path(problem)
+def checked_block(problem: Problem, block: int | None, *, hedged: bool, whole_paths: bool) -> int:
+    walking = _ARRAYS_IN_A_STEP * (
+        problem.state_size + problem.model.factors * problem.grid.regular
+    )
+    numbers = numbers_per_path(problem) if whole_paths else walking
     if block is None:
         block = block_size(numbers, MARTINGALE_BLOCK) if hedged else block_size(numbers)
     block = max(count("block", block), CHUNK)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.grid import takes_dates
+from jaxopt_amer.models.base import Model, check_types
+from jaxopt_amer.montecarlo.coverage import planned
+from jaxopt_amer.montecarlo.grid import Dates, checked_dates
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.tracing import is_traced, known
@@ -58,9 +59,7 @@ def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) 
     domains: dict[str, Domain] = {
         name: item.domain for name, item in fitted.items() if getattr(item, "domain", None)
     }
-    if dates is None and domains and isinstance(option, Option) and takes_dates(option):
-        first = next(iter(domains.values()))
-        dates = first.dates or len(first.times) - 1
+    dates = dates_of(option, model, dates, *fitted.values())
     substeps = max((domain.substeps for domain in domains.values()), default=1)
     problem = Problem.of(option, model, dates=dates, substeps=substeps)
     for name, domain in domains.items():
@@ -70,6 +69,19 @@ def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) 
             discounts = jnp.where(fits, problem.discounts, jnp.nan)
             problem = eqx.tree_at(lambda problem: problem.discounts, problem, discounts)
     return problem
+
+
+def dates_of(option: Option, model: Model, dates: int | None, *fitted: Any) -> int | None:
+    """The grid: that of the first fit which has one, unless `dates` asks for another."""
+    check_types(option, model)
+    domain = next((item.domain for item in fitted if getattr(item, "domain", None)), None)
+    asked = checked_dates(option, dates)
+    if domain is not None and asked is not None:
+        own = Dates(domain.dates or len(domain.times) - 1, domain.times)
+        # Dividends may have raised the number that the fit was asked for.
+        if dates is None or own in (asked, planned(option, model, asked).dates):
+            return own
+    return dates if isinstance(dates, Dates) else asked
 
 
 def _feature_count(problem: Problem) -> int:

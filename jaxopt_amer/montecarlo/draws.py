@@ -56,11 +56,15 @@ class Draws(eqx.Module):
         offset = jnp.asarray(index).astype(jnp.uint32) * self.chunks
         return Draws(self.root, self.first_chunk + offset, self.chunks)
 
-    def bits(self, rows: int, step: Any = 0, use: int = 0) -> UInt32[Array, "rows paths"]:
+    def bits(
+        self, rows: int, step: Any = 0, use: int = 0, first: Any = 0
+    ) -> UInt32[Array, "rows paths"]:
+        """`rows` rows of a stream, from the `first` on."""
         assert 0 <= use < _USES
         chunks = self.first_chunk + jnp.arange(self.chunks, dtype=jnp.uint32)
         stream = jnp.asarray(step).astype(jnp.uint32) * _USES + use
         counters = jnp.arange(rows * CHUNK, dtype=jnp.uint32).reshape(rows, 1, CHUNK)
+        counters += jnp.asarray(first).astype(jnp.uint32) * CHUNK
         numbers = philox((self.root[0] ^ chunks)[:, None], self.root[1] ^ stream, counters)
         return computed_once(numbers).reshape(-1, self.paths)
 
@@ -68,9 +72,11 @@ class Draws(eqx.Module):
         """Uniform on the open interval (0, 1)."""
         return uniform_from_bits(self.bits(rows, step, use))
 
-    def normal(self, rows: int, step: Any = 0, use: int = 0) -> Float32[Array, "rows paths"]:
+    def normal(
+        self, rows: int, step: Any = 0, use: int = 0, first: Any = 0
+    ) -> Float32[Array, "rows paths"]:
         """Standard normal. Always float32, so that both precisions follow the same paths."""
-        return normal_from_bits(self.bits(rows, step, use))
+        return normal_from_bits(self.bits(rows, step, use, first))
 
 
 def uniform_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:

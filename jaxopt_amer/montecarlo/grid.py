@@ -1,15 +1,73 @@
 """The times at which a simulation stops: the option's dates, and the model's steps between them."""
 
+from typing import Any, Self
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American, Bermudan, European, even_times
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.schedules import SAME_DAY, falls_within
 from jaxopt_amer.support.inputs import count
 
 DEFAULT_DATES = 50
+
+Times = Float[Array, " dates"]
+
+
+class Dates(int):
+    """A `dates=` that brings its own times. A user's method sees the count, and can pass it on."""
+
+    times: Any
+
+    def __new__(cls, steps: int, times: Any) -> Self:
+        dates = super().__new__(cls, steps)
+        dates.times = times
+        return dates
+
+    def __getnewargs__(self) -> tuple[int, Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return int(self), self.times
+
+
+class Grid(eqx.Module):
+    """Date 0 is today and date `last` is maturity. Step k leads to date k + 1 through `knots[k]`.
+
+    Every step has `regular` sub-steps. Each of the model's breaks adds a spare one, which has no
+    length, and is skipped, in all steps but the one that holds the break.
+    """
+
+    times: Times
+    knots: Float[Array, "steps substeps+1"]
+    paid_until: Times | None
+    """The dividends up to each of these times are out of the price. None means `times`."""
+    first_exercise: Any
+    last: Any
+    regular: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        option: Option, model: Model, dates: int | None, substeps: int, lent: Any, on_drops: bool
+    ) -> "Grid":
+        """`lent` holds a fit's times. With `on_drops`, dates move onto the model's dividends."""
+        times, first = _option_dates(option, model, dates, on_drops)
+        if lent is not None and len(lent) == len(times):
+            times = _stretched(jnp.asarray(lent, times.dtype), times, first)
+        return Grid.on(times, first, option, model, substeps)
+
+    @staticmethod
+    def on(times: Times, first: int, option: Option, model: Model, substeps: int) -> "Grid":
+        knots, regular = _model_steps(option, model, times, substeps)
+        has_eves = isinstance(option.exercise, American) and model.drops().size > 0
+        paid_until = times * (1 - 2 * SAME_DAY * eves(times)) if has_eves else None
+        return Grid(times, knots, paid_until, first, len(times) - 1, regular)
+
+    @property
+    def spares(self) -> int:
+        return self.knots.shape[1] - 1 - self.regular
 
 
 def takes_dates(option: Option) -> bool:
@@ -29,7 +87,16 @@ def checked_dates(option: Option, dates: int | None) -> int | None:
     return None
 
 
-def option_dates(option: Option, model: Model, dates: int | None) -> tuple[Array, int]:
+def eves(times: Any) -> Bool[Array, " dates"]:
+    """A dividend's time is two dates. This marks the first, which sees the price before it."""
+    following = times[np.minimum(np.arange(1, len(times) + 1), len(times) - 1)]
+    is_inner = (np.arange(len(times)) > 0) & (np.arange(len(times)) < len(times) - 1)
+    return is_inner & (following - times < SAME_DAY / 2 * times)
+
+
+def _option_dates(
+    option: Option, model: Model, dates: int | None, on_drops: bool
+) -> tuple[Times, int]:
     """The times from today to maturity, and the index of the first that allows exercise."""
     exercise = option.exercise
     if isinstance(exercise, Bermudan):
@@ -37,6 +104,7 @@ def option_dates(option: Option, model: Model, dates: int | None) -> tuple[Array
     elif isinstance(exercise, American):
         assert dates is not None
         times, today = even_times(exercise.maturity, dates, exercise.start), exercise.start is None
+        times = moved_onto(times, model.drops()) if on_drops else times
     else:
         return even_times(exercise.maturity, dates or 1), dates or 1
     if today:
@@ -47,10 +115,43 @@ def option_dates(option: Option, model: Model, dates: int | None) -> tuple[Array
     return jnp.concatenate([even_times(times[0], lead)[:-1], times]), lead
 
 
-def model_steps(
-    option: Option, model: Model, times: Array, substeps: int
-) -> Float[Array, "steps substeps+1"]:
-    """For each step between dates, the times that divide it, both ends included."""
+@jax.jit
+def moved_onto(times: Times, drops: Array) -> Times:
+    """As many dates, spaced much the same, with two at each drop that falls among them.
+
+    It takes two steps for each of those drops, and one more.
+    """
+    start, end, last = times[0], times[-1], len(times) - 1
+    dates = jnp.arange(last + 1, dtype=times.dtype)
+    inside = falls_within(drops, start, end)
+    drops = jnp.where(drops > end * (1 - SAME_DAY / 2), end, jnp.maximum(drops, start))
+    place = jnp.interp(drops, times, dates)
+    # Each eve takes the nearest date that leaves room for the pairs before and after it.
+    rank, pairs = jnp.cumsum(inside) - 1, inside.sum()
+    spare = last - 2 * pairs + (inside & (drops == end)).any()
+    wanted = jnp.where(inside, jnp.round(place - 0.5) - 2 * rank, 0)
+    eve = jnp.clip(jax.lax.cummax(jnp.where(drops == end, last, wanted)), 1, spare) + 2 * rank
+    outside = jnp.where(drops == end, last, 0)[:, None]
+    pinned = jnp.where(inside[:, None], eve[:, None] + np.array([0, 1]), outside).ravel()
+    places = jnp.interp(
+        dates, jnp.hstack([0, pinned, last]), jnp.hstack([0, jnp.repeat(place, 2), last])
+    )
+    moved = jnp.interp(places, dates, times).at[pinned.astype(int)].set(jnp.repeat(drops, 2))
+    return moved.at[-1].set(end)
+
+
+def _stretched(lent: Times, own: Times, first: int) -> Times:
+    """A fit's times, made to open and end where the option's own do. Dividends' dates stay put."""
+    ends = np.array([0, first, len(own) - 1])
+    change = jnp.interp(lent, lent[ends], own[ends] - lent[ends])
+    is_pinned = eves(lent) | jnp.roll(eves(lent), 1)
+    return (lent + jnp.where(is_pinned, 0, change)).at[ends].set(own[ends])
+
+
+def _model_steps(
+    option: Option, model: Model, times: Times, substeps: int
+) -> tuple[Float[Array, "steps substeps+1"], int]:
+    """The times that divide each step, both ends included, and the number of even parts."""
     starts, ends = times[:-1, None], times[1:, None]
     fewest = max(model.fewest_steps, option.payoff.on.fewest_steps)
     if fewest > 1 and isinstance(option.exercise, Bermudan):
@@ -58,8 +159,8 @@ def model_steps(
     substeps = max(substeps, -(-fewest // len(starts)))
     inside = starts + (ends - starts) * np.arange(1, substeps, dtype=times.dtype) / substeps
     if (breaks := model.breaks()).size:
-        # Breaks outside a step collapse onto its end, where they make steps of no length. Dropping
-        # those would make the shapes, and so the paths, depend on whether the times are traced.
+        # Breaks outside a step collapse onto its end. Dropping them would make the shapes, and so
+        # the paths, depend on whether the times are traced.
         clipped = jnp.where(breaks > starts, jnp.minimum(breaks, ends), ends)
         inside = jnp.sort(jnp.hstack([inside, clipped]))
-    return jnp.hstack([starts, inside, ends])
+    return jnp.hstack([starts, inside, ends]), substeps

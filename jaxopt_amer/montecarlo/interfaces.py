@@ -2,14 +2,20 @@
 
 import abc
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.stepping import Shocks
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.shapes import (
+    PerPath,
     PerStep,
     State,
 )
@@ -35,6 +41,31 @@ class Martingale(Readable):
 
         Row k must have mean zero given the path up to date k, and use nothing after date k + 1.
         """
+
+
+class StepwiseMartingale(Martingale):
+    """One whose increment needs the present state alone, so that no path has to be stored."""
+
+    @abc.abstractmethod
+    def stepwise(self, problem: Problem, draws: Draws) -> Callable[[Array, State, Shocks], PerPath]:
+        """The increment, as a function of a date, its state and the shocks of the step from it."""
+
+    def increments(self, problem: Problem, paths: Paths) -> PerStep:
+        increment = self.stepwise(problem, paths.draws)
+
+        def over_step(date: Array) -> PerPath:
+            shocks = Shocks.listed(paths.normals[date], problem.grid, problem.model)
+            return increment(date, paths.states[date], shocks)
+
+        return jax.lax.map(over_step, jnp.arange(problem.steps))
+
+
+class Paddable(Readable):
+    """A fit that also works on `Problem.padded`."""
+
+    @abc.abstractmethod
+    def padded(self, dates: int) -> Self:
+        """The same fit with arrays for that many dates, and no trace of their true number."""
 
 
 def require_fitted(name: str, item: Any, kind: type) -> None:

@@ -1,5 +1,7 @@
 """The one loop behind every fit and every average."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +17,43 @@ from jaxopt_amer.support.tracing import is_traced
 Carry = TypeVar("Carry")
 
 
+def scan(
+    body: Callable[[Any, Carry, Any], tuple[Carry, PyTree]],
+    fixed: PyTree,
+    carry: Carry,
+    items: PyTree,
+    *,
+    reverse: bool = False,
+    progress: Progress | None = None,
+    stage: str = "",
+) -> tuple[Carry, PyTree]:
+    """Runs `carry, output = body(fixed, carry, item)` for each item, and stacks the outputs.
+
+    Under a JAX transformation this is `lax.scan`. Otherwise it is a Python loop over the compiled
+    body, so that Ctrl-C and progress work, and a new number of items compiles nothing; the outputs
+    are then NumPy's. `body` must be defined at module level, or it is compiled again at each call.
+    """
+    if is_traced((fixed, carry, items)):
+        # Recomputing each round keeps the memory of a gradient to that of one round.
+        one_round = eqx.filter_checkpoint(body, prevent_cse=False)
+        return jax.lax.scan(functools.partial(one_round, fixed), carry, items, reverse=reverse)
+    total, outputs = len(jax.tree.leaves(items)[0]), []
+    for done in range(total):
+        if progress is not None:
+            progress(stage, done, total)
+        item = jax.tree.map(operator.itemgetter(total - 1 - done if reverse else done), items)
+        # One round is queued behind the running one: no idle time, and no growing backlog.
+        previous, (carry, output) = carry, _compiled(body, fixed, carry, item)
+        jax.block_until_ready(previous)
+        outputs.append(output)
+    if progress is not None:
+        progress(stage, total, total)
+    # A function that closes over a tracer makes the outputs traced, though no input is.
+    stack = jnp.stack if is_traced(outputs[-1:]) else np.stack
+    ordered = outputs[::-1] if reverse else outputs
+    return carry, jax.tree.map(lambda *rows: stack(rows), *ordered) if outputs else None
+
+
 def repeat(
     body: Callable[[Any, Carry, Array], Carry],
     fixed: PyTree,
@@ -24,28 +63,17 @@ def repeat(
     progress: Progress | None = None,
     stage: str = "",
 ) -> Carry:
-    """Runs `carry = body(fixed, carry, index)` for each index below `times`.
+    """`scan` of `carry = body(fixed, carry, index)` for each index below `times`."""
+    indices = np.arange(times, dtype=np.int32)
+    return scan(_without_output, (body, fixed), carry, indices, progress=progress, stage=stage)[0]
 
-    Under a JAX transformation this is a scan. Otherwise it is a Python loop over the compiled
-    body, so that Ctrl-C and progress work, and a new `times` compiles nothing. `body` must be
-    defined at module level, or it is compiled again at each call.
-    """
-    if is_traced((fixed, carry)):
-        # Recomputing each round keeps the memory of a gradient to that of one round.
-        one_round = eqx.filter_checkpoint(body, prevent_cse=False)
-        indices = jnp.arange(times, dtype=jnp.int32)
-        return jax.lax.scan(lambda c, i: (one_round(fixed, c, i), None), carry, indices)[0]
-    for index in range(times):
-        if progress is not None:
-            progress(stage, index, times)
-        # One round is queued behind the running one: no idle time, and no growing backlog.
-        previous, carry = carry, _compiled(body, fixed, carry, np.int32(index))
-        jax.block_until_ready(previous)
-    if progress is not None:
-        progress(stage, times, times)
-    return carry
+
+def _without_output(
+    fixed: tuple[Callable[..., Carry], PyTree], carry: Carry, index: Array
+) -> tuple[Carry, None]:
+    return fixed[0](fixed[1], carry, index), None
 
 
 @eqx.filter_jit
-def _compiled(body: Callable[..., Carry], fixed: PyTree, carry: Carry, index: Any) -> Carry:
-    return body(fixed, carry, index)
+def _compiled(body: Callable[..., Any], fixed: PyTree, carry: Any, item: Any) -> Any:
+    return body(fixed, carry, item)

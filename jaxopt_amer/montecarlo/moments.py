@@ -3,9 +3,17 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxopt_amer.montecarlo.estimate import Estimate
+
+
+class Tally(eqx.Module):
+    """A sample of `size` rows, in which each path has its `value` in one `row` and 0 elsewhere."""
+
+    row: Int[Array, " paths"]
+    value: Float[Array, " paths"]
+    size: int = eqx.field(static=True)
 
 
 class Moments(eqx.Module):
@@ -28,14 +36,25 @@ class Moments(eqx.Module):
         def average(values: Array) -> Array:
             return jnp.where(mask, values, 0).sum(axis=-1) / jnp.maximum(count, 1)
 
-        # Measured from the first sample, a constant has exactly its own mean and no variance.
-        mean = jax.tree.map(lambda x: x[..., 0] + average(x - x[..., :1]), samples)
-        variance = jax.tree.map(lambda x, m: average((x - m[..., None]) ** 2), samples, mean)
-        return Moments(count, mean, variance)
+        def both(x: Array | Tally) -> tuple[Array, Array]:
+            if isinstance(x, Tally):
+                mean, square = (
+                    jax.ops.segment_sum(jnp.where(mask, x.value**power, 0), x.row, x.size)
+                    / jnp.maximum(count, 1)
+                    for power in (1, 2)
+                )
+                return mean, jnp.maximum(square - mean**2, 0)
+            # Measured from the first sample, a constant has exactly its own mean and no variance.
+            mean = x[..., 0] + average(x - x[..., :1])
+            return mean, average((x - mean[..., None]) ** 2)
+
+        leaves, tree = jax.tree.flatten(samples, lambda x: isinstance(x, Tally))
+        means, variances = zip(*map(both, leaves), strict=True)
+        return Moments(count, tree.unflatten(means), tree.unflatten(variances))
 
     def merge(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        share = other.count / jnp.maximum(count, 1)
+        share = other.count / (count + (count == 0))
         shift = jax.tree.map(lambda new, old: new - old, other.mean, self.mean)
         mean = jax.tree.map(lambda old, step: old + share * step, self.mean, shift)
         variance = jax.tree.map(

@@ -27,11 +27,15 @@ class Paths(eqx.Module):
 
 
 def simulate(problem: Problem, draws: Draws, spread: ArrayLike = 1.0) -> Paths:
-    """The paths that belong to `draws`. A `spread` above 1 widens them, for training."""
+    """The paths that belong to `draws`. A `spread` of -1 mirrors them."""
 
     def step(state: State, date: Array) -> tuple[State, tuple[State, Array, Array]]:
-        normals = draws.normal(problem.factors, date)
-        following = problem.advance(jnp.minimum(date, problem.steps - 1), state, normals * spread)
+        shocks = problem.shocks(draws, date, spread)
+        following = problem.advance(jnp.minimum(date, problem.steps - 1), state, shocks)
+        # Spare sub-steps cost normals only where a caller reads them.
+        normals = (
+            draws.normal(problem.factors, date) * spread if problem.grid.spares else shocks.regular
+        )
         return following, (state, problem.payoff(date, state), normals)
 
     # A wasted last step spares compiling the payoff twice and copying the stacked states.

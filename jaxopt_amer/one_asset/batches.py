@@ -1,9 +1,7 @@
 """Runs an engine over many rows, in blocks of one size and on several threads."""
 
 import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxopt_amer.one_asset.engine import Engine
+from jaxopt_amer.support.threads import in_order
 
 # A block is one call from Python. Within it, the formulas take as many rows as fit the cache.
 _CACHE_ROWS = 128
@@ -32,30 +31,19 @@ class Batches(NamedTuple):
         leaves, structure = jax.tree.flatten(inputs)
         size, kernel = len(leaves[0]), _kernel(task, self.engine, structure)
         padded = [np.pad(leaf, (0, -size % self.block), mode="edge") for leaf in leaves]
-        # A worker thread does not inherit `with jax.enable_x64()`.
-        float64 = leaves[0].dtype == np.float64
 
         def one_block(start: int) -> PyTree:
-            with jax.enable_x64(float64):
-                result = kernel(*(leaf[start : start + self.block] for leaf in padded))
+            result = kernel(*(leaf[start : start + self.block] for leaf in padded))
             return jax.tree.map(np.asarray, result)
 
         # The first block compiles, which must happen only once.
         blocks = [one_block(0)]
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            blocks += pool.map(one_block, range(self.block, size, self.block))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        blocks += in_order(one_block, range(self.block, size, self.block), self.threads)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *blocks)
 
 
 def take_rows(tree: PyTree, rows: np.ndarray | int) -> PyTree:
     return jax.tree.map(lambda column: column[rows], tree)
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.lru_cache(maxsize=64)

@@ -10,7 +10,6 @@ from jaxopt_amer.one_asset.batches import (
     FORMULA_BLOCK,
     LATTICE_BLOCK,
     Batches,
-    core_count,
     take_rows,
 )
 from jaxopt_amer.one_asset.columns import Faults, read_columns
@@ -23,6 +22,7 @@ from jaxopt_amer.one_asset.inversion import VolStatus
 from jaxopt_amer.one_asset.pricing import greeks_by, value_by
 from jaxopt_amer.one_asset.routing import require_support
 from jaxopt_amer.support.inputs import Numbers, choice, count
+from jaxopt_amer.support.threads import core_count
 
 Table = dict[str, np.ndarray]
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import floored, worth_taking
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
 from jaxopt_amer.montecarlo.domain import Domain
@@ -167,7 +168,7 @@ def _regress_date(
     polynomials, informed, targets, earned = carry
     date = len(payoffs) - 2 - done
     payoff, on_values = payoffs[date], method.target == "values"
-    included = (payoff > 0) | on_values
+    included = worth_taking(payoff) | on_values
     polynomial = Polynomial.fit(variables[date], targets, included, method.degree)
     # Where all states coincide, as today, they give a value but no shape. Borrowing the next
     # date's keeps the rule sensible when it is used at another spot.
@@ -180,7 +181,7 @@ def _regress_date(
     return (
         jax.tree.map(lambda old, new: old.at[date].set(new), polynomials, polynomial),
         informed.at[date].set(included.any()),
-        jnp.where(payoff > 0, jnp.maximum(payoff, continuation), continuation)
+        jnp.where(worth_taking(payoff), jnp.maximum(payoff, continuation), continuation)
         if on_values
         else earned,
         earned,
@@ -189,7 +190,7 @@ def _regress_date(
 
 def _worth_stopping(payoff: Array, continuation: Array, informed: Array) -> Array:
     """With no training path in the money at a date, the rule waits."""
-    return informed & (payoff > 0) & (payoff >= continuation)
+    return informed & worth_taking(payoff) & (payoff >= continuation)
 
 
 @eqx.filter_jit
@@ -249,4 +250,4 @@ def _from_user(basis: Basis | None, states: Numbers, payoffs: Numbers) -> tuple[
         )
     observed = jnp.moveaxis(observed.reshape(*amounts.shape, -1), 0, -1)
     variables = observed if basis is None else jax.vmap(lambda x: _apply(basis, x))(observed)
-    return variables, jnp.maximum(amounts.T, 0)
+    return variables, floored(amounts.T)

@@ -82,16 +82,17 @@ def _document(node: Any) -> wl.AbstractDoc | None:
             return wl.array_summary(node.shape, str(node.dtype), kind=None)
         return _numbers(np.asarray(node).tolist())
     if isinstance(node, eqx.Module):
-        names = [field.name for field in dataclasses.fields(node) if field.repr]
-        shown = [(name, getattr(node, name, None)) for name in names]
-        pairs = [(name, value) for name, value in shown if not _goes_unsaid(value)]
+        shown = [(field, getattr(node, field.name, None)) for field in dataclasses.fields(node)]
+        pairs = [(field.name, value) for field, value in shown if not _goes_unsaid(field, value)]
         return _listed(f"{type(node).__name__}(", wl.named_objs(pairs, custom=_document), ")")
     if isinstance(node, jax.tree_util.Partial) and not (node.args or node.keywords):
         return wl.pdoc(node.func)
     return None
 
 
-def _goes_unsaid(value: Any) -> bool:
+def _goes_unsaid(field: dataclasses.Field[Any], value: Any) -> bool:
+    if not field.repr or (value is False and field.default is False):
+        return True
     is_empty = value is None or (isinstance(value, tuple) and not value)
     return is_empty or getattr(value, "is_default", False)
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxopt_amer.support.tracing import is_traced
+
 
 def float_type() -> np.dtype:
     """The float type that JAX is set to."""
@@ -51,3 +53,14 @@ def computed_once(tree: Any) -> Any:
 
 # Left to `vmap`, the branch would become a select.
 computed_once.def_vmap(lambda size, batched, tree: (computed_once(tree), batched[0]))
+
+
+def padded(tree: Any, size: int) -> Any:
+    """Concrete arrays with their last rows repeated up to `size`. The host needs no compiling."""
+    rows = np.arange(size)
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x).take(rows, 0, mode="clip")), tree)
+
+
+def sliced(array: Array, start: int, stop: int | None = None) -> Array:
+    """`array[start:stop]`, on the host if it is concrete, where a new size compiles nothing."""
+    return array[start:stop] if is_traced(array) else jax.device_put(np.asarray(array)[start:stop])

@@ -1,5 +1,6 @@
 """Tells concrete values from those that `jit`, `vmap` or `grad` is tracing."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -30,3 +31,8 @@ def known(value: Array) -> np.ndarray | None:
 def frozen(tree: Any) -> Any:
     """`tree`, cut off from gradients. A fit is held fixed when its bound is differentiated."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def closes_over_tracer(function: Callable[[], Any]) -> bool:
+    """Whether `function` reads a traced value, even one that only a user's own code holds."""
+    return is_traced(jax.make_jaxpr(function)().consts)

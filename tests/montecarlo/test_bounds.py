@@ -146,7 +146,7 @@ def test_a_long_wait_among_listed_dates_is_stepped_finely():
     option = ja.Option(
         ja.Put(strike=100, on=ja.RunningAverage()), ja.Bermudan(times=[0.9, 0.95, 1])
     )
-    assert np.diff(Problem.of(option, STOCK).knots).max() <= 1 / 50
+    assert np.diff(Problem.of(option, STOCK).grid.knots).max() <= 1 / 50
 
 
 def test_a_baskets_features_have_a_gradient_at_maturity():

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
-from jaxopt_amer.montecarlo.bounds import paying_dates
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.support.numerics import float_type
@@ -64,7 +64,7 @@ class Objective(eqx.Module):
         hard, smooth, shares = _maxima(payoffs - martingale, self._counted(payoffs), sharpness)
         # A step's increment is subtracted at every later date.
         weights = -jax.lax.cumsum(shares[1:], reverse=True) * (running & included)
-        paying = (payoffs[1:] > 0).any(axis=0)
+        paying = worth_taking(payoffs[1:]).any(axis=0)
         rows = [jnp.ones_like(hard), paying, hard, hard, smooth, payoffs[0], payoffs[-1]]
         terms = Sums(*jnp.where(included, jnp.stack(rows), 0).astype(float_type()))
         sums = jnp.stack(terms._replace(hard_squared=terms.hard**2)).sum(axis=1)
@@ -72,7 +72,9 @@ class Objective(eqx.Module):
 
     def _counted(self, payoffs: PerDate) -> Bool[Array, "dates paths"]:
         if self.over == "paying":
-            return paying_dates(payoffs)
+            # As in the upper bound: maturity, and the dates after today that pay.
+            date = jnp.arange(len(payoffs))[:, None]
+            return (worth_taking(payoffs) & (date > 0)) | (date == len(payoffs) - 1)
         if self.over == "started":
             return jnp.arange(len(payoffs))[:, None] >= first_in_the_money(payoffs)
         return jnp.ones(payoffs.shape, bool)
@@ -124,7 +126,7 @@ def _own_share(
 def first_in_the_money(payoffs: PerDate) -> Int[Array, " paths"]:
     """The first date that pays something, or maturity."""
     date = jnp.arange(len(payoffs), dtype=jnp.int32)[:, None]
-    return jnp.where(payoffs > 0, date, len(payoffs) - 1).min(axis=0)
+    return jnp.where(worth_taking(payoffs), date, len(payoffs) - 1).min(axis=0)
 
 
 def running_steps(payoffs: PerDate, late_start: bool) -> Bool[Array, "steps paths"]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxopt_amer.contracts.payoffs import floored
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
@@ -65,7 +66,7 @@ class Stored(eqx.Module):
             padded = jnp.pad(array.astype(dtype), padding)
             return jnp.moveaxis(padded.reshape(-1, block, *array.shape[1:]), 1, -1)
 
-        return Stored(blocked(normals), blocked(jnp.maximum(payoffs, 0)), len(normals))
+        return Stored(blocked(normals), blocked(floored(payoffs)), len(normals))
 
     @property
     def block_paths(self) -> int:

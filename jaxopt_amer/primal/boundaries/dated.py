@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary, gaps
@@ -50,7 +51,9 @@ class DatedRule(eqx.Module):
 
         def earlier(value: PerPath, date: Array) -> tuple[PerPath, None]:
             state = paths.states[date]
-            share = _exercised_share(self.gap(date, state), width) * (paths.payoffs[date] > 0)
+            share = _exercised_share(self.gap(date, state), width) * worth_taking(
+                paths.payoffs[date]
+            )
             return value + share * (self.reward(date, state) - value), None
 
         last = self.problem.steps
@@ -60,7 +63,7 @@ class DatedRule(eqx.Module):
     def values(self, paths: Paths, width: Scalar) -> PerPath:
         """`held_values`, unless the rule exercises today."""
         today = paths.states[0, :, :1]
-        stops = (self.gap(0, today) <= 0) & (paths.payoffs[0] > 0)
+        stops = (self.gap(0, today) <= 0) & worth_taking(paths.payoffs[0])
         return jnp.where(stops, self.reward(0, today), self.held_values(paths, width))
 
 

@@ -32,13 +32,10 @@ class Lognormal(NamedTuple):
                 f"{needed_by} needs a put or a call on one asset or on a geometric mean, under "
                 "BlackScholes with constant parameters and no cash dividends."
             )
-        rate, dividend_yield, vol = constant_parameters(model)
+        assert isinstance(model, BlackScholes)
         spot = statistic(option)(model.prices(model.start()[:, None]))[0]
-        weights = getattr(option.payoff.on, "weights", None)
-        weights = jnp.full(model.assets, 1 / model.assets) if weights is None else weights
-        variance = jnp.sum(mixed(model, (weights * vol)[:, None]) ** 2)
-        growth = jnp.sum(weights * (rate - dividend_yield - vol**2 / 2)) + variance / 2
-        return Lognormal(spot, rate, rate - growth, safe_sqrt(variance))
+        mean = model.geometric_mean(getattr(option.payoff.on, "weights", None), jnp.zeros(()))
+        return Lognormal(spot, constant_parameters(model)[0], *mean)
 
     def european(self, option: Option, level: Array, time: Array) -> Array:
         """The European option's value at `time`, in today's money."""

@@ -13,6 +13,7 @@ from jaxopt_amer.derivatives.jumps import guard_slopes
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import require_finite
+from jaxopt_amer.montecarlo.caveats import caveats_of
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.memory import require_memory
@@ -67,7 +68,7 @@ def boundary_value(
         caveats, numbers = rule.caveats, (steps + 16) * (model.assets + 2)
     else:
         rule = DatedRule(boundary, problem, market)
-        caveats, numbers = problem.caveats, numbers_per_path(problem)
+        caveats, numbers = caveats_of(problem), numbers_per_path(problem)
     samples = max(-(-paths // 2), 2) if antithetic else paths
     block = block_size(numbers, largest=4096)
     require_memory(16 * block * numbers, f"A block of {block:,} paths", "Use fewer steps or dates.")

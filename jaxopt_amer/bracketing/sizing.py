@@ -6,12 +6,12 @@ from jaxopt_amer.montecarlo.bounds import FEWEST_PAYING, MARTINGALE_BLOCK, Bound
 from jaxopt_amer.montecarlo.estimate import normal_quantile
 from jaxopt_amer.support.inputs import POSITIVE, real
 
-PILOT_PATHS = 2048
 _GAP_SHARE = 0.5
 _FEWEST_PATHS = 4096
-_BUDGET_IN_DRAWS = 256_000_000
+# Each path of a fine grid costs more, and varies less.
+FINE_GRID, _FEWEST_ON_FINE_GRID = 200, 2048
 # The pilot's variance is itself noisy, and more often too low than too high.
-_SAFETY = 1.6
+_SAFETY = 2.2
 
 
 def checked_tolerance(tolerance: float) -> float:
@@ -24,54 +24,58 @@ def checked_tolerance(tolerance: float) -> float:
     return float(tolerance)
 
 
-def default_budget(steps: int, inner_draws: int) -> int:
-    """The most paths to spend, unless the user says otherwise."""
-    return max(_BUDGET_IN_DRAWS // (steps * inner_draws), _FEWEST_PATHS)
-
-
 def leaves_room(pilot: Bounds, tolerance: float) -> bool:
-    """Whether the gap between the bounds leaves enough of the tolerance for their noise."""
-    return _gap(pilot) <= _GAP_SHARE * tolerance * abs(_price(pilot))
+    """Whether the fit's part of the gap leaves enough of the tolerance for the bounds' noise."""
+    width, allowance = tolerance * abs(middle(pilot)), _allowance(pilot)
+    # No fit can take the allowance away, so beyond the tolerance it sets the standard itself.
+    return gap(pilot) - allowance <= _GAP_SHARE * max(width - allowance, allowance / 2)
 
 
 def paths_needed(pilot: Bounds, tolerance: float) -> int:
-    width, gap = tolerance * abs(_price(pilot)), _gap(pilot)
-    if pilot.paying_paths(PILOT_PATHS) < FEWEST_PAYING or width == 0:
+    width = tolerance * abs(middle(pilot))
+    if pilot.paying_paths < FEWEST_PAYING or width == 0:
         return 2**62
+    room = width - gap(pilot)
     # Where the gap alone is too wide, more paths only help until the noise is small beside it.
-    room = max(width - gap, gap / 4)
-    needed = _SAFETY * PILOT_PATHS * (_noise(pilot) / room) ** 2
-    return max(_FEWEST_PATHS, math.ceil(needed / MARTINGALE_BLOCK) * MARTINGALE_BLOCK)
+    room = room if room >= gap(pilot) / 8 else gap(pilot) / 3
+    needed = _SAFETY * int(pilot.paths) * (noise(pilot) / room) ** 2
+    fewest = _FEWEST_ON_FINE_GRID if len(pilot.allowance) > FINE_GRID else _FEWEST_PATHS
+    return max(fewest, math.ceil(needed / MARTINGALE_BLOCK) * MARTINGALE_BLOCK)
 
 
-def shortfalls(final: Bounds, paths: int, tolerance: float | None, budget: int) -> tuple[str, ...]:
+def shortfalls(final: Bounds, tolerance: float | None, is_budget_spent: bool) -> tuple[str, ...]:
     """The caveat, with its remedy, for a tolerance that the final sample missed."""
-    price = abs(_price(final))
-    if final.paying_paths(paths) < FEWEST_PAYING:
+    price, width = abs(middle(final)), gap(final) + noise(final)
+    if final.paying_paths < FEWEST_PAYING:
         return ()  # The bounds say so themselves, and the width means nothing.
-    if tolerance is None or _gap(final) + _noise(final) <= tolerance * price:
+    if tolerance is None or width <= tolerance * price:
         return ()
-    if _gap(final) > _noise(final):
+    if _allowance(final) > width / 2:
+        remedy = "Most of it covers exercise between the grid's dates, which needs more dates."
+    elif gap(final) > noise(final):
         remedy = "Most of it is the gap between the bounds, which needs a better primal or dual."
-    elif paths == budget:
-        remedy = f"The budget of {budget:,} paths ran out; raise max_paths."
+    elif is_budget_spent:
+        remedy = f"The budget of {int(final.paths):,} paths ran out; raise max_paths."
     else:
         remedy = "The pilot sample understated the noise; ask for a little less than you need."
-    width = (_gap(final) + _noise(final)) / price
     return (
         f"The tolerance of {100 * tolerance:.3g}% was not reached: the 95% interval is "
-        f"{100 * width:.3g}% of the price. {remedy}",
+        f"{100 * width / price:.3g}% of the price. {remedy}",
     )
 
 
-def _price(bounds: Bounds) -> float:
+def middle(bounds: Bounds) -> float:
     return float(bounds.lower.value + bounds.upper.value) / 2
 
 
-def _gap(bounds: Bounds) -> float:
+def gap(bounds: Bounds) -> float:
     return float(bounds.upper.value - bounds.lower.value)
 
 
-def _noise(bounds: Bounds) -> float:
+def noise(bounds: Bounds) -> float:
     """What the two standard errors add to the width of the 95% interval."""
     return normal_quantile(0.95) * float(bounds.lower.stderr + bounds.upper.stderr)
+
+
+def _allowance(bounds: Bounds) -> float:
+    return float(bounds.allowance.sum())

@@ -1,0 +1,1 @@
+"""Puts a policy and a martingale together."""

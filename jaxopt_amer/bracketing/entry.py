@@ -1,0 +1,140 @@
+"""The way of one contract from the call to the interval."""
+
+import functools
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxopt_amer.bracketing.efforts import FIRST, FIRST_ON_FINE_GRID, TOLERANCE, Effort, next_effort
+from jaxopt_amer.bracketing.fine_grid import TRIAL_DATES, fine_dates
+from jaxopt_amer.bracketing.job import Job, default_budget
+from jaxopt_amer.bracketing.left_out import Trial, dates_for, left_out
+from jaxopt_amer.bracketing.result import Bracket
+from jaxopt_amer.bracketing.sizing import (
+    FINE_GRID,
+    checked_tolerance,
+    paths_needed,
+    shortfalls,
+)
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.derivatives.jumps import guard_slopes
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.blocks import checked_paths
+from jaxopt_amer.montecarlo.caveats import UNMEASURED
+from jaxopt_amer.montecarlo.coverage import Coverage
+from jaxopt_amer.montecarlo.domain import dates_of, problem_for
+from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_method
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.numerics import sliced
+from jaxopt_amer.support.progress import Progress, progress_reporter
+from jaxopt_amer.support.tracing import is_traced
+
+_PATHS_UNDER_TRACING = 16_384
+_TRIAL_PATHS = 8192
+
+
+def bracket(
+    option: Option,
+    model: Model,
+    *,
+    key: PRNGKeyArray,
+    primal: Any = None,
+    dual: Any = None,
+    tolerance: float = TOLERANCE,
+    dates: int | None = None,
+    paths: int | None = None,
+    max_paths: int | None = None,
+    progress: Progress | bool | None = None,
+) -> Bracket:
+    """Fits a policy and a martingale, and values both on fresh paths.
+
+    Args:
+        primal: a `Policy`, or a method whose `fit` returns one. The default is `ValueNetwork`.
+        dual: a `Martingale`, or a method whose `fit` returns one. The default is `ValueMartingale`.
+        tolerance: the wanted width of the 95% interval, as a fraction of the price. A separate
+            pilot sample sizes the final one. With both defaults, a wide gap between the bounds
+            also brings larger fits. A tolerance that is missed is listed in `caveats`.
+        dates: the grid of an American option. A fitted `primal` or `dual` has its own, and with
+            both defaults it is chosen from the tolerance. It is 50 for other methods, under
+            tracing, and for a payoff that watches the path on those dates.
+        paths: the size of the final sample, in place of a pilot. Under `jit`,
+            `vmap` or `grad` there can be no pilot, and the default is 16,384.
+        max_paths: the budget for the final sample; by default 256,000,000 / (dates × inner draws).
+        progress: `True` for a bar on standard error, or a function of (stage, done, total).
+    """
+    tolerance = checked_tolerance(tolerance)
+    problem = problem_for(option, model, dates, policy=primal, martingale=dual)
+    max_paths = None if max_paths is None else checked_paths("max_paths", max_paths)
+    paths = None if paths is None else checked_paths("paths", paths)
+    effort = _first_effort(primal, dual)
+    is_ours = primal is None and dual is None and not is_traced(key) and problem.is_concrete
+
+    with progress_reporter(progress) as report:
+        job = Job(option, model, key, report)
+        trial = functools.cache(
+            functools.partial(job.trial, paths=min(_TRIAL_PATHS, max_paths or _TRIAL_PATHS))
+        )
+        if dates is None and is_ours and problem.coverage is Coverage.ANY_TIME:
+            coarse = job.fitted(FIRST_ON_FINE_GRID, TRIAL_DATES)
+            dates = fine_dates(coarse.problem, job.pilot(coarse), tolerance)
+            effort = FIRST_ON_FINE_GRID
+        elif (
+            dates is None
+            and is_ours
+            and problem.coverage.is_grid_only
+            and not option.payoff.on.watches
+        ):
+            dates = dates_for(trial, tolerance)
+        else:
+            dates = dates_of(option, model, dates, primal, dual)
+            is_fine = problem.coverage.needs_ceiling and problem.steps > FINE_GRID
+            effort = (
+                effort._replace(dual=FIRST_ON_FINE_GRID.dual)
+                if is_fine and dual is None
+                else effort
+            )
+        fit, size = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING
+        if paths is None and not is_traced((fit, key)):
+            pilot = job.pilot(fit)
+            while is_ours and (effort := next_effort(effort, fit.problem, pilot, tolerance)):
+                fit = job.fitted(effort, dates)
+                pilot = job.pilot(fit)
+            size = min(paths_needed(pilot, tolerance), max_paths or default_budget(fit))
+        final = job.valued(fit, size)
+        caveats = final.lower.caveats
+        if fit.problem.coverage.is_grid_only and not is_traced(final):
+            caveats = _with_left_out(caveats, fit.problem, trial)
+
+    lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in final[:2])
+    if not is_traced(final):
+        wanted = None if paths else tolerance
+        caveats += shortfalls(
+            jax.device_get(final), wanted, size == (max_paths or default_budget(fit))
+        )
+    elif paths is None:
+        caveats += (
+            f"Under tracing the sample is fixed at {size:,} paths, whatever the tolerance.",
+        )
+    dated = (fit.problem.times, final.exercise_probability)
+    times, probability = (sliced(array, fit.problem.grid.first_exercise) for array in dated)
+    lower, upper = guard_slopes([lower, upper], fit.problem, key)
+    return Bracket(lower, upper, fit.policy, fit.martingale, times, probability, size, caveats)
+
+
+def _first_effort(primal: Any, dual: Any) -> Effort:
+    for name, given, kind in (("primal", primal, Policy), ("dual", dual, Martingale)):
+        if given is not None:
+            require_method(name, given, kind)
+    return Effort(FIRST.primal if primal is None else primal, FIRST.dual if dual is None else dual)
+
+
+def _with_left_out(caveats: tuple[str, ...], problem: Problem, trial: Trial) -> tuple[str, ...]:
+    assert problem.dates is not None
+    try:
+        found = left_out(trial, problem.dates).described(problem.option.payoff.on.watches)
+    except ValueError as error:
+        # The bounds stand, though the default methods cannot take this contract.
+        found = f"What that leaves out could not be measured: {error}"
+    return tuple(caveat.replace(UNMEASURED, found) for caveat in caveats)

@@ -1,0 +1,84 @@
+"""Fits and values one contract, as often as a bracket needs."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxopt_amer.bracketing.efforts import FIRST, Effort
+from jaxopt_amer.continuation.policy import ValuePolicy
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.dual.value_martingale import ValueMartingale
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.bounds import Bounds, value_bounds
+from jaxopt_amer.montecarlo.domain import problem_for
+from jaxopt_amer.montecarlo.draws import Purpose
+from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_fitted
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.progress import Progress
+
+_PILOT_PATHS = 2048
+# With fewer paying paths than this, a pilot is taken again at this many times the size.
+_TELLING, _GROWTH = 128, 8
+_BUDGET_IN_DRAWS = 256_000_000
+
+
+class Fit(NamedTuple):
+    problem: Problem
+    policy: Policy
+    martingale: Martingale
+
+
+class Job(NamedTuple):
+    option: Option
+    model: Model
+    key: PRNGKeyArray
+    progress: Progress | None
+
+    def fitted(self, effort: Effort, dates: int | None) -> Fit:
+        policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
+        shares = isinstance(dual, ValueMartingale) and dual.network is None
+        if shares and isinstance(policy, ValuePolicy):
+            dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
+        martingale = self._fitted("dual", dual, Martingale, dates)
+        problem = problem_for(self.option, self.model, dates, policy=policy, martingale=martingale)
+        return Fit(problem, policy, martingale)
+
+    def valued(self, fit: Fit, paths: int) -> Bounds:
+        return value_bounds(*fit, key=self.key, paths=paths, progress=self.progress)
+
+    def pilot(self, fit: Fit) -> Bounds:
+        """Bounds that may steer the bracket, as the final sample shares no path with them."""
+        found = self._aside(fit, _PILOT_PATHS, "Sizing")
+        if found.paying_paths < _TELLING and default_budget(fit) > _GROWTH * _PILOT_PATHS:
+            return self._aside(fit, _GROWTH * _PILOT_PATHS, "Sizing")
+        return found
+
+    def trial(self, dates: int, *, paths: int) -> Bounds:
+        """The same, by the default methods on another grid."""
+        fit = self.fitted(FIRST, dates)
+        return self._aside(fit, min(paths, default_budget(fit)), "Comparing grids")
+
+    def _aside(self, fit: Fit, paths: int, stage: str) -> Bounds:
+        keywords = {"purpose": Purpose.PILOT, "progress": self.progress, "stage": stage}
+        return jax.device_get(value_bounds(*fit, key=self.key, paths=paths, **keywords))
+
+    def _fitted(self, name: str, method: Any, kind: type, dates: int | None) -> Any:
+        if not isinstance(method, kind):
+            # A user's own method need not take the optional keywords.
+            reports = "progress" in inspect.signature(method.fit).parameters
+            optional = {"dates": dates, "progress": self.progress if reports else None}
+            given = {word: value for word, value in optional.items() if value is not None}
+            method = method.fit(self.option, self.model, key=self.key, **given)
+        require_fitted(name, method, kind)
+        return method
+
+
+def default_budget(fit: Fit) -> int:
+    """The most paths to spend, unless the user says otherwise."""
+    # A martingale with no inner draws is given as many paths as the default one.
+    draws = getattr(fit.martingale, "inner_draws", FIRST.dual.inner_draws) * fit.problem.steps
+    # Between anchors, each draw passes through two networks.
+    draws *= 2 if fit.problem.coverage.needs_ceiling else 1
+    return max(_BUDGET_IN_DRAWS // draws, _PILOT_PATHS)

@@ -1,0 +1,66 @@
+"""What `bracket` returns."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
+from jaxopt_amer.support.formatting import (
+    Readable,
+    Report,
+    decimals,
+    is_one_number,
+    spelled_out,
+    with_error,
+)
+
+
+class Bracket(Readable):
+    """A lower and an upper bound on a price, with the policy and the martingale behind them.
+
+    `exercise_probability[i]` is the chance that the policy exercises, for a positive payoff, at
+    `times[i]`. `caveats` lists, in words, all that the interval does not cover.
+    """
+
+    lower: Estimate
+    upper: Estimate
+    policy: Policy = eqx.field(repr=False)
+    martingale: Martingale = eqx.field(repr=False)
+    times: Float[Array, " dates"]
+    exercise_probability: Float[Array, " dates"]
+    paths: int = eqx.field(static=True)
+    caveats: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def price(self) -> Any:
+        """The one number: the middle of the 95% interval."""
+        low, high = self.interval()
+        return (low + high) / 2
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """Holds the price with at least this probability, up to the normal approximation."""
+        return self.lower.interval(confidence)[0], self.upper.interval(confidence)[1]
+
+    def summary(self, confidence: float = 0.95) -> str:
+        """The bounds, the interval and the caveats, as text."""
+        return self._report(confidence).text()
+
+    def __repr__(self) -> str:
+        return self.summary() if is_one_number(self.lower.value) else spelled_out(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._report(0.95).html() if is_one_number(self.lower.value) else None
+
+    def _report(self, confidence: float) -> Report:
+        low, high = self.interval(confidence)
+        places = decimals(self.upper.value, self.upper.stderr)
+        interval = f"[{low:z.{places}f}, {high:z.{places}f}] from {self.paths:,} paths"
+        rows = [
+            ("Price", f"{self.price:z.{places}f}"),
+            ("Lower bound", with_error(self.lower.value, self.lower.stderr)),
+            ("Upper bound", with_error(self.upper.value, self.upper.stderr)),
+            (f"{100 * confidence:g}% interval", interval),
+        ]
+        return Report(rows, self.caveats)

@@ -1,0 +1,101 @@
+"""Fits a network at each date, backward from maturity."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxopt_amer.continuation.inner import mean_ahead
+from jaxopt_amer.continuation.network import Network, one_blas_thread
+from jaxopt_amer.continuation.policy import continuation_by
+from jaxopt_amer.contracts.payoffs import worth_taking
+from jaxopt_amer.montecarlo.ceiling import carry_of
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.loops import scan
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.numerics import single_precision
+from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.shapes import PerPath, State
+from jaxopt_amer.support.tracing import is_traced
+
+# Training paths range from a little calmer to much wilder than the model's own, so that the
+# network is not extrapolating on the rare path.
+_SPREADS = (0.9, 1.5)
+# The last date starts from nothing, and takes this many times the steps of the others. The more
+# dates there are, the sharper its bend, and the smaller its share of the work.
+_COLD_START = (5, 12)
+
+
+def fitted_networks(
+    problem: Problem,
+    untrained: Network,
+    draws: Draws,
+    *,
+    inner_draws: int,
+    steps: int,
+    bonus: Float[Array, " dates"] | None,
+    progress: Progress | None,
+) -> Network:
+    """The networks, stacked. Exercise at each date also pays the carry of a wait of `bonus`."""
+    dates = np.arange(problem.steps, dtype=np.int32)
+    efforts = np.full_like(dates, steps)
+    efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
+    problem = problem if is_traced((problem, draws)) else problem.padded()
+    states = scan(_onward, (problem, draws), _today(problem, draws), dates)[1]
+    items = (dates, states, efforts, None if bonus is None else bonus[1:])
+    fixed = (problem, draws, inner_draws)
+    with one_blas_thread():
+        fitted = scan(
+            _fit_date, fixed, untrained, items, reverse=True, progress=progress, stage="Fitting"
+        )[1]
+    join = jnp.concatenate if is_traced(fitted) else np.concatenate
+    return jax.device_put(
+        jax.tree.map(lambda rest, last: join([rest, last[None]]), fitted, untrained)
+    )
+
+
+@eqx.filter_jit
+def _today(problem: Problem, draws: Draws) -> State:
+    return single_precision(problem).start(draws.paths)
+
+
+def _onward(fixed: tuple[Problem, Draws], state: State, date: Array) -> tuple[State, State]:
+    problem, draws = single_precision(fixed)
+    spread = np.linspace(*_SPREADS, draws.paths, dtype=np.float32)
+    return problem.advance(date, state, problem.shocks(draws, date, spread)), state
+
+
+def _fit_date(
+    fixed: tuple[Problem, Draws, int], successor: Network, item: tuple[Array, State, Array, Any]
+) -> tuple[Network, Network]:
+    (problem, draws, inner_draws), (date, state, steps, bonus) = single_precision(fixed), item
+
+    def value(ahead: State) -> PerPath:
+        paid = problem.payoff(date + 1, ahead)
+        if bonus is not None:
+            paid += carry_of(problem, date + 1, ahead, bonus)
+        held = continuation_by(successor, problem, date + 1, ahead)
+        # Flooring at a payoff of zero would keep the network's errors of one sign only.
+        return jnp.where(worth_taking(paid), jnp.maximum(paid, held), held)
+
+    targets = mean_ahead(value, problem, date, state, draws, inner_draws)
+    features = problem.features(date, state)
+    weights = _weights(problem.payoff(problem.steps, state), targets) * problem.alive(state)
+    network = successor.refitted(features, targets, weights, steps, problem.option.payoff.threshold)
+    # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
+    # keeps the rule sensible when it is used at another spot.
+    shift = targets.mean() - successor(features[:, :1])[0]
+    borrowed = eqx.tree_at(lambda network: network.offset, successor, successor.offset + shift)
+    network = jax.tree.map(functools.partial(jnp.where, date == 0), borrowed, network)
+    return network, network
+
+
+def _weights(intrinsic: PerPath, targets: PerPath) -> PerPath:
+    """Far in the money, errors count relative to the payoff, or a few such paths rule the fit."""
+    when_paid = intrinsic.sum() / jnp.maximum(worth_taking(intrinsic).sum(), 1)
+    typical = 2 * jnp.maximum(targets.mean(), when_paid)
+    return 1 / (1 + jnp.where(typical > 0, intrinsic / typical, 0) ** 2)

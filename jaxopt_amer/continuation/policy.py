@@ -1,0 +1,101 @@
+"""The exercise rule and the value function that fitted networks stand for."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxopt_amer.continuation.anchors import pasted
+from jaxopt_amer.continuation.network import Network
+from jaxopt_amer.montecarlo.ceiling import carry_of
+from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.interfaces import Paddable, Policy
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.numerics import padded, single_precision
+from jaxopt_amer.support.shapes import PerPath, State
+
+
+class ValuePolicy(Policy, Paddable):
+    """Stops when the payoff reaches the fitted continuation value.
+
+    `networks` holds one network for each date, stacked. The one at maturity returns zero.
+    """
+
+    networks: Network = eqx.field(repr=False)
+    domain: Domain
+
+    def continuation(self, problem: Problem, date: Any, state: State) -> PerPath:
+        """The value of not exercising at `date`, in today's money."""
+        return continuation_by(self._network(date), problem, date, state)
+
+    def value_at(self, problem: Problem, date: Any) -> Callable[[State], PerPath]:
+        """The option's value at `date` in today's money, as a function of the state."""
+        network = self._network(date)
+        return lambda state: jnp.maximum(
+            problem.payoff(date, state), continuation_by(network, problem, date, state)
+        )
+
+    def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        return problem.payoff(date, state) >= self.continuation(problem, date, state)
+
+    def padded(self, dates: int) -> Self:
+        return padded(dataclasses.replace(self, domain=None), dates)
+
+    def _network(self, row: Any) -> Network:
+        return jax.tree.map(lambda leaf: leaf[row], self.networks)
+
+
+class AnchoredPolicy(ValuePolicy):
+    """The policy of an American option, whose networks stand at only some of its dates.
+
+    `anchors` lists those dates, `rows` gives each date the last of them that it has reached, and
+    `margins` is as in `Corrections`. Between two anchors the value is interpolated.
+    """
+
+    anchors: Int[Array, " anchors"] = eqx.field(repr=False)
+    rows: Int[Array, " dates"] = eqx.field(repr=False)
+    margins: Float[Array, " anchors"] = eqx.field(repr=False)
+
+    def continuation(self, problem: Problem, date: Any, state: State) -> PerPath:
+        held, margin = self._held_and_margin(problem, date)(state)
+        return held + margin
+
+    def value_at(self, problem: Problem, date: Any) -> Callable[[State], PerPath]:
+        both = self._held_and_margin(problem, date)
+        return lambda state: pasted(problem.payoff(date, state), *both(state))
+
+    def _held_and_margin(
+        self, problem: Problem, date: Any
+    ) -> Callable[[State], tuple[PerPath, PerPath]]:
+        rows = jnp.minimum(self.rows[date] + np.arange(3), len(self.anchors) - 1)
+        anchors = self.anchors[rows]
+        passed = (date - anchors[0]) / jnp.maximum(anchors[1] - anchors[0], 1)
+        shares = jnp.stack([1 - passed, passed]).astype(jnp.float32)
+        # It is the value in money of the day that is steady near the boundary.
+        weights = shares * problem.discounts[date] / problem.discounts[anchors[:2]]
+        networks, margin = (
+            [self._network(rows[end]) for end in (0, 1)],
+            shares @ self.margins[rows[:2]],
+        )
+
+        def both(state: State) -> tuple[PerPath, PerPath]:
+            before, after = (
+                weights[end]
+                * continuation_by(networks[end], problem, anchors[end], state, anchors[end + 1])
+                for end in (0, 1)
+            )
+            return before + after, carry_of(problem, date, state, margin)
+
+        return both
+
+
+def continuation_by(
+    network: Network, problem: Problem, date: Any, state: State, following: Any = None
+) -> PerPath:
+    features = problem.features(date, state, following)
+    return network(single_precision(features)) * problem.alive(state)

@@ -1,0 +1,45 @@
+"""Says in words what a bound on a problem leaves out of the option's true price."""
+
+from jaxopt_amer.montecarlo.coverage import Coverage
+from jaxopt_amer.montecarlo.problem import Problem
+
+UNMEASURED = "Exercise at any time is worth more; bracket, outside jit, measures by how much."
+
+
+def caveats_of(problem: Problem) -> tuple[str, ...]:
+    found, on = [], problem.option.payoff.on
+    steps = problem.steps * problem.grid.regular
+    if problem.coverage.is_grid_only:
+        found.append(
+            f"The American option was put on a grid of {problem.dates:,} dates. The upper bound "
+            f"and the interval hold for that grid only, as {_reason(problem)}. {UNMEASURED}"
+        )
+    if problem.coverage is Coverage.ANY_TIME_IF_ON_DIVIDENDS:
+        found.append(
+            f"The upper bound holds for exercise at any time if the grid of {problem.dates:,} "
+            "dates has a pair at each dividend, which cannot be checked under tracing. A new fit "
+            "for these dividends has them."
+        )
+    if not problem.model.exact:
+        found.append(
+            f"The model was stepped approximately, in {steps:,} steps. "
+            "The standard errors and the interval leave that bias out."
+        )
+    if on.accrues:
+        found.append(f"The running average or integral took {steps:,} steps, not continuously.")
+    if on.watches:
+        found.append(
+            f"The path was watched today and on {problem.steps:,} dates. Both bounds are for that "
+            "contract, not for one that is watched continuously."
+        )
+    return tuple(found)
+
+
+def _reason(problem: Problem) -> str:
+    if problem.coverage is Coverage.GRID_OFF_DIVIDENDS:
+        return "it has no pair of dates at some dividend"
+    if problem.option.payoff.on.remembers:
+        return "the payoff depends on the path"
+    if problem.model.carry() is None:
+        return f"there is no proof for a {type(problem.model).__name__} model"
+    return "the payoff is not known to be convex in the prices"

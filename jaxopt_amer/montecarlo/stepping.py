@@ -1,0 +1,84 @@
+"""Takes a block of paths from one date to the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from jaxopt_amer.contracts.statistics import Memory, Underlying
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.grid import Grid
+from jaxopt_amer.support.shapes import State, StepNormals
+
+Parts = tuple[State, Memory]
+
+
+class Shocks(NamedTuple):
+    """The normals of one step. Those of a spare sub-step are only made if it is taken."""
+
+    regular: StepNormals
+    spare: Callable[[Any], StepNormals]
+    """From the number of a sub-step to its normals."""
+
+    @staticmethod
+    def listed(normals: StepNormals, grid: Grid, model: Model) -> "Shocks":
+        by_substep = normals.reshape(-1, model.factors, normals.shape[-1])
+        return Shocks(normals[: grid.regular * model.factors], lambda index: by_substep[index])
+
+    @staticmethod
+    def drawn(
+        draws: Draws, date: Any, grid: Grid, model: Model, spread: ArrayLike = 1.0
+    ) -> "Shocks":
+        """The paths' own normals. A `spread` above 1 widens them, for training."""
+        each = model.factors
+        return Shocks(
+            draws.normal(grid.regular * each, date) * spread,
+            lambda index: draws.normal(each, date, first=index * each) * spread,
+        )
+
+
+def step(
+    grid: Grid, model: Model, on: Underlying, date: Any, parts: Parts, shocks: Shocks
+) -> Parts:
+    """The market and the payoff's memory at the date after `date`."""
+    knots, dtype = grid.knots[date], parts[0].dtype
+
+    def move(market: State, normals: StepNormals, index: Any) -> State:
+        start, end = knots[index], knots[index + 1]
+        if grid.paid_until is None:
+            return model.step(market, normals, start, end)
+        moved = model.without_drops().step(market, normals, start, end)
+        first, last = grid.paid_until[date], grid.paid_until[date + 1]
+        since = jnp.where(index == 0, first, jnp.minimum(start, last))
+        return model.dropped(moved, since, jnp.minimum(end, last))
+
+    def substep(parts: Parts, normals: StepNormals, index: Any) -> Parts:
+        market, memory = parts
+        moved = move(market, normals.astype(dtype), index).astype(dtype)
+        prices = (model.prices(market), model.prices(moved))
+        return moved, on.accrue(memory, *prices, knots[index], knots[index + 1]).astype(dtype)
+
+    def spare(index: Any, parts: Parts) -> Parts:
+        return jax.lax.cond(
+            knots[index] < knots[-1],
+            lambda: substep(parts, shocks.spare(index), index),
+            lambda: parts,
+        )
+
+    if grid.regular == 1:
+        parts = substep(parts, shocks.regular, 0)
+    else:
+        each = (shocks.regular.reshape(grid.regular, model.factors, -1), jnp.arange(grid.regular))
+        parts = jax.lax.scan(lambda parts, one: (substep(parts, *one), None), parts, each)[0]
+    if grid.spares:
+        parts = jax.lax.cond(
+            knots[grid.regular] < knots[-1],
+            lambda parts: jax.lax.fori_loop(grid.regular, len(knots) - 1, spare, parts),
+            lambda parts: parts,
+            parts,
+        )
+    market, memory = parts
+    return market, on.update(memory, model.prices(market), knots[-1]).astype(dtype)

@@ -1,0 +1,43 @@
+"""Runs compiled code on several cores at once."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxopt_amer.support.numerics import float_type
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_order(
+    task: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """`map`, with no more than two items waiting for each thread."""
+    # A worker thread does not inherit `with jax.enable_x64()`.
+    float64 = float_type() == np.float64
+
+    def run(item: Item) -> Result:
+        with jax.enable_x64(float64):
+            return task(item)
+
+    pool = ThreadPoolExecutor(threads)
+    waiting: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(run, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
