@@ -8,13 +8,12 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing.efforts import FIRST, FIRST_ON_FINE_GRID, TOLERANCE, Effort, next_effort
 from jaxopt_amer.bracketing.fine_grid import TRIAL_DATES, fine_dates
-from jaxopt_amer.bracketing.job import Job, default_budget
+from jaxopt_amer.bracketing.job import Job, final_size
 from jaxopt_amer.bracketing.left_out import Trial, dates_for, left_out
 from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.bracketing.sizing import (
     FINE_GRID,
     checked_tolerance,
-    paths_needed,
     shortfalls,
 )
 from jaxopt_amer.contracts.option import Option
@@ -95,13 +94,13 @@ def bracket(
                 if is_fine and dual is None
                 else effort
             )
-        fit, size = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING
+        fit, size, is_capped = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING, False
         if paths is None and not is_traced((fit, key)):
             pilot = job.pilot(fit)
             while is_ours and (effort := next_effort(effort, fit.problem, pilot, tolerance)):
                 fit = job.fitted(effort, dates)
                 pilot = job.pilot(fit)
-            size = min(paths_needed(pilot, tolerance), max_paths or default_budget(fit))
+            size, is_capped = final_size(fit, pilot, tolerance, max_paths)
         final = job.valued(fit, size)
         caveats = final.lower.caveats
         if fit.problem.coverage.is_grid_only and not is_traced(final):
@@ -109,10 +108,7 @@ def bracket(
 
     lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in final[:2])
     if not is_traced(final):
-        wanted = None if paths else tolerance
-        caveats += shortfalls(
-            jax.device_get(final), wanted, size == (max_paths or default_budget(fit))
-        )
+        caveats += shortfalls(jax.device_get(final), None if paths else tolerance, is_capped)
     elif paths is None:
         caveats += (
             f"Under tracing the sample is fixed at {size:,} paths, whatever the tolerance.",

@@ -7,6 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing.efforts import FIRST, Effort
+from jaxopt_amer.bracketing.sizing import paths_needed
 from jaxopt_amer.continuation.policy import ValuePolicy
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.value_martingale import ValueMartingale
@@ -51,14 +52,14 @@ class Job(NamedTuple):
     def pilot(self, fit: Fit) -> Bounds:
         """Bounds that may steer the bracket, as the final sample shares no path with them."""
         found = self._aside(fit, _PILOT_PATHS, "Sizing")
-        if found.paying_paths < _TELLING and default_budget(fit) > _GROWTH * _PILOT_PATHS:
+        if found.paying_paths < _TELLING and _default_budget(fit) > _GROWTH * _PILOT_PATHS:
             return self._aside(fit, _GROWTH * _PILOT_PATHS, "Sizing")
         return found
 
     def trial(self, dates: int, *, paths: int) -> Bounds:
         """The same, by the default methods on another grid."""
         fit = self.fitted(FIRST, dates)
-        return self._aside(fit, min(paths, default_budget(fit)), "Comparing grids")
+        return self._aside(fit, min(paths, _default_budget(fit)), "Comparing grids")
 
     def _aside(self, fit: Fit, paths: int, stage: str) -> Bounds:
         keywords = {"purpose": Purpose.PILOT, "progress": self.progress, "stage": stage}
@@ -75,10 +76,18 @@ class Job(NamedTuple):
         return method
 
 
-def default_budget(fit: Fit) -> int:
-    """The most paths to spend, unless the user says otherwise."""
+def final_size(
+    fit: Fit, pilot: Bounds, tolerance: float, max_paths: int | None
+) -> tuple[int, bool]:
+    """The paths of the final sample, and whether the budget kept them down."""
+    needed, budget = paths_needed(pilot, tolerance), max_paths or _default_budget(fit)
+    if max_paths is None and fit.problem.coverage.needs_ceiling:
+        # Here each draw passes through two networks, so the second half is kept for real need.
+        budget = min(budget, max(budget // 2, paths_needed(pilot, 2 * tolerance)))
+    return min(needed, budget), needed >= budget
+
+
+def _default_budget(fit: Fit) -> int:
     # A martingale with no inner draws is given as many paths as the default one.
     draws = getattr(fit.martingale, "inner_draws", FIRST.dual.inner_draws) * fit.problem.steps
-    # Between anchors, each draw passes through two networks.
-    draws *= 2 if fit.problem.coverage.needs_ceiling else 1
     return max(_BUDGET_IN_DRAWS // draws, _PILOT_PATHS)
