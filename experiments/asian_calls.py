@@ -26,6 +26,7 @@ def main(config: Config) -> None:
                 "spot": spot,
                 "published": price,
                 "lower": round(float(lower.value), 4),
+                "dates": len(result.times) - 1,
                 "upper, on the grid": round(float(result.upper.value), 4),
                 "stderr": round(float(lower.stderr), 4),
                 "within 0.06 + 3 stderr": bool(abs(lower.value - price) < 0.06 + 3 * lower.stderr),

@@ -14,12 +14,16 @@ from jaxopt_amer.bracketing.efforts import TOLERANCE
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
     seeds: int = 200
+    american: bool = False
+    """Take the one-year American put in place of the two-asset max-call."""
     tolerance: float = TOLERANCE
 
 
 def main(config: Config) -> None:
     row = _reference.rows("bermudan_two_assets")[1]
     contract, price = _reference.two_assets(row), row["price"]
+    if config.american:
+        contract, price, _ = _reference.any_time_contracts()["put at 100"]
     keys = jax.random.split(jax.random.key(config.seed), config.seeds)
     results = (ja.bracket(*contract, key=key, tolerance=config.tolerance) for key in keys)
     low, high = np.array([result.interval(0.95) for result in results]).T

@@ -4,36 +4,11 @@ Each run is a whole new process, so imports and compilation count.
 """
 
 import dataclasses
-import json
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
-from pathlib import Path
 
-from _harness import BaseConfig, configure, peak_megabytes, write_table
-
-HERE = Path(__file__).parent
-QUANTLIB = """
-import json, sys
-import QuantLib as ql
-import _quantlib
-option = ql.BasketOption(
-    ql.MaxBasketPayoff(_quantlib.payoff("call", 100)),
-    ql.AmericanExercise(_quantlib.TODAY, _quantlib.date(3)),
-)
-identity = [[float(i == j) for j in range(5)] for i in range(5)]
-stocks = ql.StochasticProcessArray([_quantlib.process(100, 0.05, 0.2, 0.1)] * 5, identity)
-paths = int(sys.argv[1])
-option.setPricingEngine(ql.MCAmericanBasketEngine(
-    stocks, "pseudorandom", timeSteps=9, polynomOrder=2, seed=1,
-    nCalibrationSamples=paths // 10, requiredSamples=paths,
-))
-reach = 1.96 * option.errorEstimate()
-print(json.dumps({"interval": [option.NPV() - reach, option.NPV() + reach]}))
-"""
+from _harness import BaseConfig, configure, write_table
+from _processes import HERE, QUANTLIB, run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,18 +17,6 @@ class Config(BaseConfig):
     quantlib_paths: int = 200_000
     cached: bool = True
     """Also time a second run, which finds its compiled code in the cache."""
-
-
-def run(arguments: list[str], cache: str) -> tuple[float, float, list[float]]:
-    """A new process's seconds, peak megabytes and printed interval."""
-    start = time.perf_counter()
-    environment = os.environ | {"JAXOPT_AMER_CACHE": cache}
-    command = [sys.executable, *arguments]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=HERE, env=environment) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - start, peak_megabytes(usage), json.loads(output)["interval"]
 
 
 def main(config: Config) -> None:
@@ -74,7 +37,7 @@ def main(config: Config) -> None:
     rows = [
         {
             "program": name,
-            "95% interval": "[{:.3f}, {:.3f}]".format(*runs[0][2]),
+            "95% interval": "[{:.3f}, {:.3f}]".format(*runs[0][2]["interval"]),
             "seconds": round(median, 2),
             "times QuantLib": round(median / seconds[0], 2),
             "peak MB": round(max(result[1] for result in runs)),

@@ -89,7 +89,9 @@ def exercise_probability(result: Bracket, *, ax: Axes | None = None) -> Axes:
         raise ValueError(f"result must be what bracket returns, but got a {type(result).__name__}.")
     ax = ax or plt.subplots(layout="constrained")[1]
     times = np.asarray(result.times)
-    width = 0.8 * np.diff(times).min() if len(times) > 1 else 0.1
+    # Steps may be uneven, and a dividend's two dates share one time.
+    steps = np.diff(np.unique(times))
+    width = 0.8 * np.median(steps) if len(steps) else 0.1
     ax.bar(times, np.asarray(result.exercise_probability), width, color=_REGIONS["Exercise"])
     ax.set(xlabel="Time in years", ylabel="Probability", title="When the option is exercised")
     return ax

@@ -20,7 +20,7 @@ from jaxopt_amer.continuation.network import Layers, Network
 from jaxopt_amer.continuation.policy import AnchoredPolicy, ValuePolicy
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
 from jaxopt_amer.dual.value_martingale import NestedMartingale
-from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.domain import Domain, OpenDomain
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
 from jaxopt_amer.primal.boundaries import families
@@ -38,7 +38,7 @@ MOST_BYTES = 2**30
 
 # These names, each kind's fields, and the features that a fit sees are the file format. A change
 # to any of them needs a new VERSION and a migration; tests/data/saved holds the evidence.
-# Version 2 only adds "anchored-policy", so version 1 is read as it is.
+# Version 2 only adds "anchored-policy" and "open-domain", so version 1 is read as it is.
 _KINDS: dict[str, type] = {
     "value-policy": ValuePolicy,
     "anchored-policy": AnchoredPolicy,
@@ -58,6 +58,7 @@ _KINDS: dict[str, type] = {
     "layers": Layers,
     "polynomial": Polynomial,
     "domain": Domain,
+    "open-domain": OpenDomain,
     "estimate": Estimate,
     "history": History,
 }

@@ -38,6 +38,7 @@ def test_a_bracket_has_the_same_figures_as_text_and_as_a_table():
         "Lower bound   13.9000 ± 0.0020",
         "Upper bound   13.9100 ± 0.0020",
         "95% interval  [13.8961, 13.9139] from 4,096 paths",
+        "Price         13.9050",
         "Note: Grids of <50 dates.",
     ]
     page = result._repr_html_()

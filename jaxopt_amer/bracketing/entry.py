@@ -1,6 +1,5 @@
 """The way of one contract from the call to the interval."""
 
-import functools
 from typing import Any
 
 import jax
@@ -12,7 +11,6 @@ from jaxopt_amer.bracketing.job import Job, final_size
 from jaxopt_amer.bracketing.left_out import Trial, dates_for, left_out
 from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.bracketing.sizing import (
-    FINE_GRID,
     checked_tolerance,
     shortfalls,
 )
@@ -31,7 +29,6 @@ from jaxopt_amer.support.progress import Progress, progress_reporter
 from jaxopt_amer.support.tracing import is_traced
 
 _PATHS_UNDER_TRACING = 16_384
-_TRIAL_PATHS = 8192
 
 
 def bracket(
@@ -71,29 +68,13 @@ def bracket(
     is_ours = primal is None and dual is None and not is_traced(key) and problem.is_concrete
 
     with progress_reporter(progress) as report:
-        job = Job(option, model, key, report)
-        trial = functools.cache(
-            functools.partial(job.trial, paths=min(_TRIAL_PATHS, max_paths or _TRIAL_PATHS))
-        )
-        if dates is None and is_ours and problem.coverage is Coverage.ANY_TIME:
-            coarse = job.fitted(FIRST_ON_FINE_GRID, TRIAL_DATES)
-            dates = fine_dates(coarse.problem, job.pilot(coarse), tolerance)
-            effort = FIRST_ON_FINE_GRID
-        elif (
-            dates is None
-            and is_ours
-            and problem.coverage.is_grid_only
-            and not option.payoff.on.watches
-        ):
-            dates = dates_for(trial, tolerance)
+        job = Job(option, model, key, report, max_paths, {})
+        if dates is None and is_ours and _is_free(problem):
+            dates = _chosen_dates(job, problem, tolerance)
         else:
             dates = dates_of(option, model, dates, primal, dual)
-            is_fine = problem.coverage.needs_ceiling and problem.steps > FINE_GRID
-            effort = (
-                effort._replace(dual=FIRST_ON_FINE_GRID.dual)
-                if is_fine and dual is None
-                else effort
-            )
+        if dual is None and problem.coverage.needs_ceiling and (dates or 0) >= TRIAL_DATES:
+            effort = effort._replace(dual=FIRST_ON_FINE_GRID.dual)
         fit, size, is_capped = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING, False
         if paths is None and not is_traced((fit, key)):
             pilot = job.pilot(fit)
@@ -104,7 +85,9 @@ def bracket(
         final = job.valued(fit, size)
         caveats = final.lower.caveats
         if fit.problem.coverage.is_grid_only and not is_traced(final):
-            caveats = _with_left_out(caveats, fit.problem, trial)
+            if is_ours:
+                job.trials[fit.problem.dates] = jax.device_get(final)
+            caveats = _with_left_out(caveats, fit.problem, job.trial)
 
     lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in final[:2])
     if not is_traced(final):
@@ -124,6 +107,18 @@ def _first_effort(primal: Any, dual: Any) -> Effort:
         if given is not None:
             require_method(name, given, kind)
     return Effort(FIRST.primal if primal is None else primal, FIRST.dual if dual is None else dual)
+
+
+def _is_free(problem: Problem) -> bool:
+    """Whether the option is American, and its terms do not depend on the grid."""
+    return problem.coverage is not Coverage.OWN_DATES and not problem.option.payoff.on.watches
+
+
+def _chosen_dates(job: Job, problem: Problem, tolerance: float) -> int:
+    if problem.coverage.is_grid_only:
+        return dates_for(job.trial, tolerance)
+    coarse = job.fitted(FIRST_ON_FINE_GRID, TRIAL_DATES)
+    return fine_dates(coarse.problem, job.pilot(coarse), tolerance)
 
 
 def _with_left_out(caveats: tuple[str, ...], problem: Problem, trial: Trial) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.progress import Progress
 
 _PILOT_PATHS = 2048
+_TRIAL_PATHS = 4096
 # With fewer paying paths than this, a pilot is taken again at this many times the size.
 _TELLING, _GROWTH = 128, 8
 _BUDGET_IN_DRAWS = 256_000_000
@@ -36,6 +37,8 @@ class Job(NamedTuple):
     model: Model
     key: PRNGKeyArray
     progress: Progress | None
+    max_paths: int | None
+    trials: dict[int | None, Bounds]
 
     def fitted(self, effort: Effort, dates: int | None) -> Fit:
         policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
@@ -56,10 +59,13 @@ class Job(NamedTuple):
             return self._aside(fit, _GROWTH * _PILOT_PATHS, "Sizing")
         return found
 
-    def trial(self, dates: int, *, paths: int) -> Bounds:
+    def trial(self, dates: int) -> Bounds:
         """The same, by the default methods on another grid."""
-        fit = self.fitted(FIRST, dates)
-        return self._aside(fit, min(paths, _default_budget(fit)), "Comparing grids")
+        if dates not in self.trials:
+            fit = self.fitted(FIRST, dates)
+            paths = min(_TRIAL_PATHS, self.max_paths or _default_budget(fit))
+            self.trials[dates] = self._aside(fit, paths, "Comparing grids")
+        return self.trials[dates]
 
     def _aside(self, fit: Fit, paths: int, stage: str) -> Bounds:
         keywords = {"purpose": Purpose.PILOT, "progress": self.progress, "stage": stage}

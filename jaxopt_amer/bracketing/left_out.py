@@ -26,7 +26,7 @@ Trial = Callable[[int], Bounds]
 class LeftOut(NamedTuple):
     amount: float
     order: float | None
-    """None if the moves were too small to show it, and `amount` is only a limit."""
+    """None if the moves were too small or too uneven to show it, and `amount` is only a limit."""
     grids: tuple[int, int, int]
 
     def described(self, watched: bool) -> str:
@@ -35,7 +35,7 @@ class LeftOut(NamedTuple):
         size = f"{abs(self.amount):.{decimals(0, abs(self.amount))}f}"
         if self.order is None:
             return (
-                f"{grids} the price moves too little to show an order. {subject} should change it "
+                f"{grids} the price shows no steady order. {subject} should change it "
                 f"by no more than about {size}."
             )
         return (
@@ -55,7 +55,8 @@ def dates_for(trial: Trial, tolerance: float) -> int:
 
 
 def left_out(trial: Trial, dates: int) -> LeftOut:
-    top = min(dates * (1 if dates >= 45 else 3 if dates >= 15 else 9), _CHOICES[-1])
+    # On very few dates the order has not yet set in.
+    top = min(dates * (1 if dates >= 135 else 3 if dates >= 15 else 9), _CHOICES[-1])
     grids = (round(top / 9), round(top / 3), top)
     found = [trial(grid) for grid in grids]
     prices, ratio = [middle(bounds) for bounds in found], math.sqrt(top / grids[0])

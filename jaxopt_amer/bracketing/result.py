@@ -58,9 +58,9 @@ class Bracket(Readable):
         places = decimals(self.upper.value, self.upper.stderr)
         interval = f"[{low:z.{places}f}, {high:z.{places}f}] from {self.paths:,} paths"
         rows = [
-            ("Price", f"{self.price:z.{places}f}"),
             ("Lower bound", with_error(self.lower.value, self.lower.stderr)),
             ("Upper bound", with_error(self.upper.value, self.upper.stderr)),
             (f"{100 * confidence:g}% interval", interval),
+            ("Price", f"{self.price:z.{places}f}"),
         ]
         return Report(rows, self.caveats)

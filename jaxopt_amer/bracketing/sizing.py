@@ -9,7 +9,7 @@ from jaxopt_amer.support.inputs import POSITIVE, real
 _GAP_SHARE = 0.5
 _FEWEST_PATHS = 4096
 # Each path of a fine grid costs more, and varies less.
-FINE_GRID, _FEWEST_ON_FINE_GRID = 200, 2048
+_FINE_GRID, _FEWEST_ON_FINE_GRID = 200, 2048
 # The pilot's variance is itself noisy, and more often too low than too high.
 _SAFETY = 2.2
 
@@ -39,7 +39,7 @@ def paths_needed(pilot: Bounds, tolerance: float) -> int:
     # Where the gap alone is too wide, more paths only help until the noise is small beside it.
     room = room if room >= gap(pilot) / 8 else gap(pilot) / 3
     needed = _SAFETY * int(pilot.paths) * (noise(pilot) / room) ** 2
-    fewest = _FEWEST_ON_FINE_GRID if len(pilot.allowance) > FINE_GRID else _FEWEST_PATHS
+    fewest = _FEWEST_ON_FINE_GRID if len(pilot.allowance) > _FINE_GRID else _FEWEST_PATHS
     return max(fewest, math.ceil(needed / MARTINGALE_BLOCK) * MARTINGALE_BLOCK)
 
 

@@ -61,11 +61,6 @@ def corrections(anchors: np.ndarray, times: Float[Array, " anchors"]) -> Correct
     return Corrections(*((share * lengths).astype(np.float32) for share in (bonus, margin)))
 
 
-def rows_of(anchors: np.ndarray) -> Int[np.ndarray, " dates"]:
-    """For each date, the place in `anchors` of the last one on or before it."""
-    return (np.searchsorted(anchors, np.arange(anchors[-1] + 1), side="right") - 1).astype(np.int32)
-
-
 def pasted(payoff: PerPath, continuation: PerPath, margin: PerPath) -> PerPath:
     """The value, which leaves the payoff smoothly where `continuation` is `margin` under it."""
     above = jnp.maximum(continuation - payoff + margin, 0)

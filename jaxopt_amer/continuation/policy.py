@@ -8,16 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.continuation.anchors import pasted
 from jaxopt_amer.continuation.network import Network
+from jaxopt_amer.models.schedules import SAME_DAY
 from jaxopt_amer.montecarlo.ceiling import carry_of
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.interfaces import Paddable, Policy
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.numerics import padded, single_precision
 from jaxopt_amer.support.shapes import PerPath, State
+from jaxopt_amer.support.tracing import frozen
 
 
 class ValuePolicy(Policy, Paddable):
@@ -51,14 +53,12 @@ class ValuePolicy(Policy, Paddable):
 
 
 class AnchoredPolicy(ValuePolicy):
-    """The policy of an American option, whose networks stand at only some of its dates.
+    """The policy of an American option. It has networks at its `anchors`, and interpolates between.
 
-    `anchors` lists those dates, `rows` gives each date the last of them that it has reached, and
-    `margins` is as in `Corrections`. Between two anchors the value is interpolated.
+    `anchors` are times as in `Grid.clock`, and `margins` is as in `Corrections`.
     """
 
-    anchors: Int[Array, " anchors"] = eqx.field(repr=False)
-    rows: Int[Array, " dates"] = eqx.field(repr=False)
+    anchors: Float[Array, " anchors"] = eqx.field(repr=False)
     margins: Float[Array, " anchors"] = eqx.field(repr=False)
 
     def continuation(self, problem: Problem, date: Any, state: State) -> PerPath:
@@ -72,30 +72,29 @@ class AnchoredPolicy(ValuePolicy):
     def _held_and_margin(
         self, problem: Problem, date: Any
     ) -> Callable[[State], tuple[PerPath, PerPath]]:
-        rows = jnp.minimum(self.rows[date] + np.arange(3), len(self.anchors) - 1)
-        anchors = self.anchors[rows]
-        passed = (date - anchors[0]) / jnp.maximum(anchors[1] - anchors[0], 1)
-        shares = jnp.stack([1 - passed, passed]).astype(jnp.float32)
+        now = problem.grid.clock[date]
+        # The slack is for rounding. It is less than what parts a dividend's two dates.
+        reached = jnp.sum(self.anchors <= now * (1 + SAME_DAY / 2)) - 1
+        rows = jnp.minimum(reached + np.arange(3), len(self.anchors) - 1)
+        times = self.anchors[rows].astype(now.dtype)
+        is_between = now > times[0] * (1 + SAME_DAY / 2)
+        passed = jnp.where(is_between, (now - times[0]) / (times[1] - times[0] + 1e-30), 0)
+        shares = frozen(jnp.clip(jnp.stack([1 - passed, passed]), 0, 1).astype(jnp.float32))
         # It is the value in money of the day that is steady near the boundary.
-        weights = shares * problem.discounts[date] / problem.discounts[anchors[:2]]
-        networks, margin = (
-            [self._network(rows[end]) for end in (0, 1)],
-            shares @ self.margins[rows[:2]],
-        )
+        weights = shares * problem.discounts[date] / jax.vmap(problem.model.discount)(times[:2])
+        networks = [self._network(rows[end]) for end in (0, 1)]
+        margin = shares @ self.margins[rows[:2]]
 
         def both(state: State) -> tuple[PerPath, PerPath]:
             before, after = (
-                weights[end]
-                * continuation_by(networks[end], problem, anchors[end], state, anchors[end + 1])
+                networks[end](single_precision(problem.features_at(*times[end : end + 2], state)))
                 for end in (0, 1)
             )
-            return before + after, carry_of(problem, date, state, margin)
+            held = (weights[0] * before + weights[1] * after) * problem.alive(state)
+            return held, carry_of(problem, date, state, margin)
 
         return both
 
 
-def continuation_by(
-    network: Network, problem: Problem, date: Any, state: State, following: Any = None
-) -> PerPath:
-    features = problem.features(date, state, following)
-    return network(single_precision(features)) * problem.alive(state)
+def continuation_by(network: Network, problem: Problem, date: Any, state: State) -> PerPath:
+    return network(single_precision(problem.features(date, state))) * problem.alive(state)

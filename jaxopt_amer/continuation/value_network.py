@@ -1,12 +1,10 @@
 """Fits the continuation value at each date, backward from maturity."""
 
-import functools
-
 import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxopt_amer.continuation.anchors import anchors_of, corrections, rows_of
+from jaxopt_amer.continuation.anchors import anchors_of, corrections
 from jaxopt_amer.continuation.backward import fitted_networks
 from jaxopt_amer.continuation.inner import checked_inner_draws
 from jaxopt_amer.continuation.network import Network
@@ -14,7 +12,7 @@ from jaxopt_amer.continuation.policy import AnchoredPolicy, ValuePolicy
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
-from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.domain import Domain, OpenDomain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.problem import Problem
@@ -60,25 +58,26 @@ class ValueNetwork(Readable):
     ) -> ValuePolicy:
         """Fits the policy. `dates` is the grid of an American option."""
         problem = frozen(Problem.of(option, model, dates=dates))
-        domain = Domain.of(problem)
-        backward = functools.partial(
-            fitted_networks,
-            untrained=Network.untrained(domain.features, self.width),
-            draws=Draws.of(key, Purpose.FIT, self.paths),
+        domain, anchors = Domain.of(problem), anchors_of(problem)
+        coarse, bonus, margins = problem.thinned(anchors), None, None
+        self._require_memory(coarse, domain.features)
+        if problem.coverage.needs_ceiling:
+            times = known(coarse.times)
+            bonus, margins = corrections(anchors, coarse.times if times is None else times)
+        networks = fitted_networks(
+            coarse,
+            Network.untrained(domain.features, self.width),
+            Draws.of(key, Purpose.FIT, self.paths),
             inner_draws=self.inner_draws,
             steps=self.steps,
+            bonus=bonus,
             progress=progress,
         )
-        if not problem.coverage.needs_ceiling:
-            self._require_memory(problem, domain.features)
-            return ValuePolicy(backward(problem, bonus=None), domain)
-        anchors = anchors_of(problem)
-        coarse = problem.thinned(anchors)
-        self._require_memory(coarse, domain.features)
-        times = known(coarse.times)
-        bonus, margins = corrections(anchors, coarse.times if times is None else times)
-        lookup = jax.device_put((anchors, rows_of(anchors), margins))
-        return AnchoredPolicy(backward(coarse, bonus=bonus), domain, *lookup)
+        if margins is None:
+            return ValuePolicy(networks, domain)
+        return AnchoredPolicy(
+            networks, OpenDomain(**vars(domain)), coarse.grid.clock, jax.device_put(margins)
+        )
 
     def _require_memory(self, problem: Problem, features: int) -> None:
         weights = (self.width + 1) * (features + 2)

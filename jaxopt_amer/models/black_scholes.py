@@ -115,7 +115,8 @@ class BlackScholes(Model):
         self, state: State, normals: Float[Array, "assets paths"], start: Scalar, end: Scalar
     ) -> State:
         spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
-        state = state + self.log_drift(start, end) + spread * self.correlated(normals)
+        # Added on its own, a tiny drift would round the same way at every step.
+        state = state + (self.log_drift(start, end) + spread * self.correlated(normals))
         return self.dropped(state, start, end)
 
     def carry(self) -> tuple[Parameter, Parameter] | None:
@@ -134,7 +135,7 @@ class BlackScholes(Model):
         due = falls_within(self.dividends.times, start, end)
         paid = _column(due.astype(state.dtype) @ self.dividends.amounts / self.spot)
         # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
-        return jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15))
+        return jnp.where(due.any(), jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15)), state)
 
     def geometric_mean(self, weights: Array | None, time: Scalar) -> tuple[Scalar, Scalar]:
         """The yield and the vol, from `time` on, of Π Sᵢ^wᵢ, which is lognormal too."""

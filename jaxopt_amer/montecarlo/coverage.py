@@ -56,7 +56,7 @@ def planned(option: Option, model: Model, dates: int | None) -> Plan:
         return Plan(steps, lent, Coverage.GRID_WITHOUT_PROOF)
     drops = drops_in_window(option.exercise, model)
     if lent is not None:
-        return Plan(steps, lent, _on_lent_times(known(lent), drops))
+        return Plan(steps, lent, _on_lent_times(known(lent), known(option.maturity), drops))
     fewest = 2 * (model.drops().size if drops is None else len(drops)) + 1
     if fewest > MOST_DATES:
         return Plan(steps, None, Coverage.GRID_OFF_DIVIDENDS)
@@ -91,12 +91,15 @@ def drops_in_window(exercise: American, model: Model) -> np.ndarray | None:
     return drops[falls_within(drops, start, end)]
 
 
-def _on_lent_times(times: np.ndarray | None, drops: np.ndarray | None) -> Coverage:
+def _on_lent_times(
+    times: np.ndarray | None, maturity: np.ndarray | None, drops: np.ndarray | None
+) -> Coverage:
     if drops is not None and not drops.size:
         return Coverage.ANY_TIME
-    if times is None or drops is None:
+    if times is None or maturity is None or drops is None:
         return Coverage.ANY_TIME_IF_ON_DIVIDENDS
-    pairs = times[eves(times)]
+    # A pair at the end goes with the option's own maturity, which may differ by rounding.
+    pairs = np.where(times == times[-1], maturity, times)[eves(times)]
     is_met = falls_within(drops[:, None], pairs * (1 - 2 * SAME_DAY), pairs).any(axis=1)
     return Coverage.ANY_TIME if is_met.all() else Coverage.GRID_OFF_DIVIDENDS
 

@@ -13,6 +13,7 @@ from jaxopt_amer.montecarlo.coverage import planned
 from jaxopt_amer.montecarlo.grid import Dates, checked_dates
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.formatting import Readable
+from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.tracing import is_traced, known
 
 _SAME_DATE = 1e-5
@@ -36,13 +37,18 @@ class Domain(Readable):
         features = _feature_count(problem)
         return Domain(problem.times, problem.model.assets, features, substeps, problem.dates)
 
+    def fixed(self, times: Array) -> Array:
+        """Those of `times` that a problem must share with the fit."""
+        return times
+
     def check(self, problem: Problem, name: str) -> None:
         """Raises unless `problem` has the same dates, assets and features."""
+        fitted, given = self.fixed(self.times), self.fixed(problem.times)
         if self.assets != problem.model.assets:
             flaw = f"{self.assets} assets, but the model has {problem.model.assets}"
-        elif len(self.times) != len(problem.times):
+        elif len(fitted) != len(given):
             flaw = f"{len(self.times) - 1} dates after today, but the option has {problem.steps}"
-        elif (moved := _first_difference(self.times, problem.times)) is not None:
+        elif (moved := _first_difference(fitted, given)) is not None:
             flaw = f"a date at {moved[0]:g}, where the option has one at {moved[1]:g}"
         elif self.features != _feature_count(problem):
             flaw = (
@@ -52,6 +58,13 @@ class Domain(Readable):
         else:
             return
         raise ValueError(f"The {name} was fitted for {flaw}. Fit it again on this contract.")
+
+
+class OpenDomain(Domain):
+    """That of a fit which brings its own grid, but can serve any other up to the same maturity."""
+
+    def fixed(self, times: Array) -> Array:
+        return sliced(times, -1)
 
 
 def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) -> Problem:
@@ -65,16 +78,19 @@ def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) 
     for name, domain in domains.items():
         domain.check(problem, name)
         if is_traced((domain.times, problem.times)):
-            fits = jnp.allclose(domain.times, problem.times, rtol=_SAME_DATE, atol=0)
+            fits = jnp.allclose(
+                domain.fixed(domain.times), domain.fixed(problem.times), rtol=_SAME_DATE, atol=0
+            )
             discounts = jnp.where(fits, problem.discounts, jnp.nan)
             problem = eqx.tree_at(lambda problem: problem.discounts, problem, discounts)
     return problem
 
 
 def dates_of(option: Option, model: Model, dates: int | None, *fitted: Any) -> int | None:
-    """The grid: that of the first fit which has one, unless `dates` asks for another."""
+    """The grid: that of the first fit which needs or has one, unless `dates` asks for another."""
     check_types(option, model)
-    domain = next((item.domain for item in fitted if getattr(item, "domain", None)), None)
+    domains = [item.domain for item in fitted if getattr(item, "domain", None)]
+    domain = min(domains, key=lambda domain: isinstance(domain, OpenDomain), default=None)
     asked = checked_dates(option, dates)
     if domain is not None and asked is not None:
         own = Dates(domain.dates or len(domain.times) - 1, domain.times)

@@ -61,9 +61,17 @@ class Grid(eqx.Module):
     @staticmethod
     def on(times: Times, first: int, option: Option, model: Model, substeps: int) -> "Grid":
         knots, regular = _model_steps(option, model, times, substeps)
-        has_eves = isinstance(option.exercise, American) and model.drops().size > 0
-        paid_until = times * (1 - 2 * SAME_DAY * eves(times)) if has_eves else None
+        paid_until = None
+        if isinstance(option.exercise, American) and model.drops().size:
+            is_eve = eves(times) & (np.arange(len(times)) > first)
+            # Two dividends may be so close that the second's eve would fall before the first.
+            paid_until = jax.lax.cummax(times * (1 - 2 * SAME_DAY * is_eve))
         return Grid(times, knots, paid_until, first, len(times) - 1, regular)
+
+    @property
+    def clock(self) -> Times:
+        """The times, with the first of a dividend's two dates a hair early to tell them apart."""
+        return self.times if self.paid_until is None else self.paid_until
 
     @property
     def spares(self) -> int:
@@ -89,9 +97,8 @@ def checked_dates(option: Option, dates: int | None) -> int | None:
 
 def eves(times: Any) -> Bool[Array, " dates"]:
     """A dividend's time is two dates. This marks the first, which sees the price before it."""
-    following = times[np.minimum(np.arange(1, len(times) + 1), len(times) - 1)]
-    is_inner = (np.arange(len(times)) > 0) & (np.arange(len(times)) < len(times) - 1)
-    return is_inner & (following - times < SAME_DAY / 2 * times)
+    following = np.minimum(np.arange(len(times)) + 1, len(times) - 1)
+    return (times[following] == times) & (following > np.arange(len(times)))
 
 
 def _option_dates(
@@ -145,7 +152,8 @@ def _stretched(lent: Times, own: Times, first: int) -> Times:
     ends = np.array([0, first, len(own) - 1])
     change = jnp.interp(lent, lent[ends], own[ends] - lent[ends])
     is_pinned = eves(lent) | jnp.roll(eves(lent), 1)
-    return (lent + jnp.where(is_pinned, 0, change)).at[ends].set(own[ends])
+    moved = (lent + jnp.where(is_pinned, 0, change)).at[ends].set(own[ends])
+    return jnp.where(lent == lent[-1], own[-1], moved)
 
 
 def _model_steps(

@@ -20,7 +20,7 @@ from jaxopt_amer.montecarlo.grid import Grid, Times
 from jaxopt_amer.montecarlo.stepping import Parts, Shocks, step
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import padded
-from jaxopt_amer.support.shapes import PerPath, Prices, State, StepNormals
+from jaxopt_amer.support.shapes import PerPath, Prices, Scalar, State, StepNormals
 from jaxopt_amer.support.tracing import closes_over_tracer, has_nan, is_traced
 
 
@@ -139,16 +139,16 @@ class Problem(eqx.Module):
         market, memory = self._parts(state)
         return jnp.vstack([self.prices(state), *self.model.hidden(market), memory])
 
-    def features(
-        self, date: Any, state: State, following: Any = None
-    ) -> Float[Array, "features paths"]:
-        """What a fit should predict the option's value from. The first row is `level`.
+    def features(self, date: Any, state: State) -> Float[Array, "features paths"]:
+        """What a fit should predict the option's value from. The first row is `level`."""
+        following = self.times[jnp.minimum(date + 1, self.steps)]
+        return self.features_at(self.times[date], following, state)
 
-        `following` is the date that the fit looks ahead to, by default the next.
-        """
-        following = jnp.minimum(date + 1, self.steps) if following is None else following
-        horizons = (self.times[following], self.times[-1])
-        return feature_rows(self._on, self.model, *self._parts(state), self.times[date], horizons)
+    def features_at(
+        self, now: Scalar, following: Scalar, state: State
+    ) -> Float[Array, "features paths"]:
+        horizons = (following, self.times[-1])
+        return feature_rows(self._on, self.model, *self._parts(state), now, horizons)
 
     @property
     def _on(self) -> Underlying:

@@ -13,7 +13,7 @@ from jaxopt_amer.cli.main import run
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MAX_CALL = (EXAMPLES / "max_call.toml").read_text()
-PUT = (EXAMPLES / "american_put.toml").read_text().replace("dates = 50", "dates = 2")
+PUT = (EXAMPLES / "american_put.toml").read_text().replace("[model]", "dates = 2\n[model]")
 
 
 @pytest.fixture
@@ -33,14 +33,16 @@ def test_json_holds_the_bracket_and_follows_the_seed(command):
     reach = 1.959964 * np.array([-record["lower_stderr"], record["upper_stderr"]])
     np.testing.assert_allclose(record["interval"], reach + [record["lower"], record["upper"]])  # noqa: RUF005
     assert record["confidence"] == 0.95
-    assert "grid of 2 dates" in record["caveats"][0]
+    assert record["price"] == pytest.approx(np.mean(record["interval"]))
+    assert record["interval"][0] < 9.2095 < record["interval"][1]
+    assert "needs more dates" in record["caveats"][0]
     assert command(PUT, "--json", "--seed", "0")[1] == output
     assert json.loads(command(PUT, "--json", "--seed", "1")[1])["lower"] != record["lower"]
 
 
 def test_text_shows_the_interval_the_caveats_and_the_exercise_dates(command):
     output = command(PUT, "--confidence", "0.99")[1]
-    for part in ("Lower bound", "Upper bound", "99% interval", "Note: The American", "never"):
+    for part in ("Price", "Lower bound", "Upper bound", "99% interval", "Note: The toler", "never"):
         assert part in output
 
 

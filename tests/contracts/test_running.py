@@ -90,7 +90,9 @@ def test_a_european_barrier_matches_quadrature(key):
 
 
 def test_the_asian_call(key):
-    result = ja.bracket(*_reference.asian_call(100), key=key, tolerance=0.003)
+    option, model = _reference.asian_call(100)
+    dated = ja.Option(option.payoff, ja.Bermudan(maturity=2, start=0.25, dates=50))
+    result = ja.bracket(dated, model, key=key, tolerance=0.003)
     assert abs(result.lower.value - _reference.ASIAN_PRICES[100]) < 0.06 + 3 * result.lower.stderr
     assert np.ptp(result.interval()) < 0.03
     assert result.times[0] == 0.25

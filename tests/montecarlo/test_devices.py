@@ -74,8 +74,8 @@ def test_when_a_process_dies_the_other_fails_without_a_price(tmp_path):
         dies = (
             "import os, jaxopt_amer.montecarlo.loops as loops, itertools;"
             "calls, real = itertools.count(), loops._compiled;"
-            "loops._compiled = lambda body, *a: os._exit(9) "
-            "if body.__name__ == '_step' and next(calls) == 10 else real(body, *a);"
+            "loops._compiled = lambda body, fixed, *a: os._exit(9) "
+            "if fixed[0].__name__ == '_step' and next(calls) == 10 else real(body, fixed, *a);"
         )
         main = "from jaxopt_amer.cli.main import main; main()"
         return ["-c", dies * number + main, *words, *cluster]

@@ -150,8 +150,8 @@ def test_float32(float32, key):
     assert PRICE - 3 * found.stderr < found.value < 1.04 * PRICE
 
 
-def test_substeps_and_an_american_put_in_a_bracket(key):
-    put = ja.Option(ja.Put(strike=100), ja.American(maturity=1))
+def test_substeps_in_a_bracket(key):
+    put = ja.Option(ja.Put(strike=100), ja.Bermudan(maturity=1, dates=3))
     stock = ja.BlackScholes(spot=90, rate=0.07, vol=0.3)
     stages = set()
     coarse, fine = (
@@ -159,7 +159,6 @@ def test_substeps_and_an_american_put_in_a_bracket(key):
             put,
             stock,
             key=key,
-            dates=3,
             paths=50_000,
             primal=ja.LongstaffSchwartz(paths=20_000),
             dual=ja.WienerChaos(degree=2, substeps=substeps, steps=100),

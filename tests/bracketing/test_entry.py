@@ -103,14 +103,10 @@ def test_zero_vol_gives_the_deterministic_price(key):
     np.testing.assert_allclose(result.interval(), 100 - 100 * np.exp(-0.07), rtol=1e-5)
 
 
-def test_an_american_option_says_that_it_is_on_a_grid(key):
-    option = ja.Option(ja.Put(strike=100), ja.American(maturity=1))
-    result = ja.bracket(option, stock(100), key=key, dates=2)
-    assert_brackets(result, two_date_put(100))
-    assert "grid of 2 dates" in repr(result)
-    again = ja.upper_bound(result.martingale, option, stock(100), key=key, paths=result.paths)
-    assert float(again.value) == pytest.approx(float(result.upper.value))
-    assert again.caveats == result.caveats
+def test_the_price_is_the_middle_of_the_interval(key):
+    result = ja.bracket(ja.Option(ja.Put(strike=100), TWO_DATES), stock(100), key=key)
+    assert result.price == pytest.approx(np.mean(result.interval()), rel=1e-12)
+    assert float(repr(result).split()[-1]) == pytest.approx(result.price, abs=1e-4)
 
 
 def test_shortfalls_are_reported(key):
@@ -130,10 +126,10 @@ def test_a_tighter_tolerance_takes_more_paths_and_reports_progress(key):
     put, stages = ja.Option(ja.Put(strike=100), TWO_DATES), []
     loose = ja.bracket(put, stock(100), key=key, tolerance=0.01, progress=True)
     tight = ja.bracket(
-        put, stock(100), key=key, tolerance=3e-4, progress=lambda *a: stages.append(a)
+        put, stock(100), key=key, tolerance=1e-4, progress=lambda *a: stages.append(a)
     )
     assert tight.paths > loose.paths
-    assert_brackets(tight, two_date_put(100), width=3e-4)
+    assert_brackets(tight, two_date_put(100), width=1e-4)
     assert {stage for stage, _, _ in stages} == {"Fitting", "Sizing", "Valuing"}
 
 
@@ -179,3 +175,11 @@ def test_a_policy_decides_today_afresh_at_another_spot(method, key):
     waits = ja.lower_bound(policy, put, stock(88), key=key)
     assert abs(waits.value - two_date_put(88)) < 4 * waits.stderr
     assert ja.lower_bound(policy, put, stock(65), key=key).value == pytest.approx(35)
+
+
+def test_a_cheap_option_on_many_dates_is_tight(key):
+    option = ja.Option(ja.Put(strike=70), ja.Bermudan(maturity=1, dates=50))
+    model = ja.BlackScholes(spot=100, rate=0.05, vol=0.2)
+    result = ja.bracket(option, model, key=key, tolerance=2e-3)
+    assert_brackets(result, ja.price(option, model), 2e-5, width=2e-3)
+    assert result.paths < 50_000

@@ -1,0 +1,43 @@
+"""Times whole new processes, so that imports and compilation count, and QuantLib's as the unit."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from _harness import peak_megabytes
+
+HERE = Path(__file__).parent
+QUANTLIB = """
+import json, sys
+import QuantLib as ql
+import _quantlib
+option = ql.BasketOption(
+    ql.MaxBasketPayoff(_quantlib.payoff("call", 100)),
+    ql.AmericanExercise(_quantlib.TODAY, _quantlib.date(3)),
+)
+identity = [[float(i == j) for j in range(5)] for i in range(5)]
+stocks = ql.StochasticProcessArray([_quantlib.process(100, 0.05, 0.2, 0.1)] * 5, identity)
+paths = int(sys.argv[1])
+option.setPricingEngine(ql.MCAmericanBasketEngine(
+    stocks, "pseudorandom", timeSteps=9, polynomOrder=2, seed=1,
+    nCalibrationSamples=paths // 10, requiredSamples=paths,
+))
+reach = 1.96 * option.errorEstimate()
+print(json.dumps({"interval": [option.NPV() - reach, option.NPV() + reach]}))
+"""
+
+
+def run(arguments: list[str], cache: str = "off") -> tuple[float, float, dict[str, Any]]:
+    """A new process's seconds, peak megabytes and printed JSON."""
+    start = time.perf_counter()
+    environment = os.environ | {"JAXOPT_AMER_CACHE": cache}
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=HERE, env=environment) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        usage = os.wait4(process.pid, 0)[2]
+    return time.perf_counter() - start, peak_megabytes(usage), json.loads(output)

@@ -1,0 +1,112 @@
+"""Default brackets of American options, and of cheap Bermudan ones, each from a cold start.
+
+Times are in units of QuantLib's five-asset max-call, which is timed between them.
+"""
+
+import dataclasses
+import json
+import statistics
+from typing import Literal
+
+import _processes
+import _reference
+import jax
+from _harness import BaseConfig, configure, write_table
+
+import jaxopt_amer as ja
+
+_ROWS_BETWEEN_UNITS = 4
+Cases = dict[str, tuple[_reference.Contract, float | None, float]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(BaseConfig):
+    table: Literal["tabulated", "max-calls", "cheap"] = "tabulated"
+    only: str | None = None
+    """Bracket just this contract, in this process, and print JSON."""
+    names: tuple[str, ...] = ()
+    """The contracts of the table; by default all."""
+    quantlib_paths: int = 200_000
+    tolerance: float = 1e-3
+
+
+def max_calls() -> Cases:
+    cases: Cases = {}
+    for spot in (90, 100, 110):
+        option, model = _reference.max_call(5, spot)
+        american = ja.Option(option.payoff, ja.American(maturity=3))
+        cases[f"five-asset max-call, spot {spot}"] = (american, model), None, 0
+    return cases
+
+
+def cheap(priced: bool) -> Cases:
+    def stock(vol: float, dividend_yield: float = 0.0) -> ja.BlackScholes:
+        return ja.BlackScholes(spot=100, rate=0.05, vol=vol, dividend_yield=dividend_yield)
+
+    basket = ja.BlackScholes(spot=[100] * 5, rate=0.05, vol=0.25, correlation=0.3)
+    heston = _reference.any_time_contracts()["Heston put, spot 100"][0][1]
+    terms = {
+        "put at 67, vol 0.2": (ja.Put(strike=67), 50, stock(0.2)),
+        "put at 38.5, vol 0.4": (ja.Put(strike=38.5), 50, stock(0.4)),
+        "call at 150, yield 0.06": (ja.Call(strike=150), 40, stock(0.2, 0.06)),
+        "put at 73.5 on the mean of 5": (ja.Put(strike=73.5, on=ja.Mean()), 50, basket),
+        "call at 160 on the maximum of 5": (
+            ja.Call(strike=160, on=ja.Maximum()),
+            40,
+            _reference.max_call(5, 100)[1],
+        ),
+        "Heston put at 55": (ja.Put(strike=55), 50, heston),
+    }
+    cases: Cases = {}
+    for name, (payoff, dates, model) in terms.items():
+        option = ja.Option(payoff, ja.Bermudan(maturity=1, dates=dates))
+        has_engine = priced and isinstance(model, ja.BlackScholes) and model.assets == 1
+        cases[name] = (option, model), float(ja.price(option, model)) if has_engine else None, 2e-5
+    return cases
+
+
+def cases_of(config: Config) -> Cases:
+    if config.table == "tabulated":
+        return dict(_reference.any_time_contracts())
+    return max_calls() if config.table == "max-calls" else cheap(priced=config.only is None)
+
+
+def report_one(config: Config, contract: _reference.Contract) -> None:
+    result = ja.bracket(*contract, key=jax.random.key(config.seed), tolerance=config.tolerance)
+    intervals = [[float(end) for end in result.interval(level)] for level in (0.95, 0.999)]
+    print(json.dumps({"intervals": intervals, "dates": len(result.times) - 1}))
+
+
+def main(config: Config) -> None:
+    cases, rows, units = cases_of(config), [], []
+    if config.only is not None:
+        return report_one(config, cases[config.only][0])
+    shared = [__file__, "--table", config.table, "--seed", str(config.seed)]
+    shared += ["--tolerance", str(config.tolerance), "--output", str(config.output.resolve())]
+    for index, name in enumerate(config.names or cases):
+        if index % _ROWS_BETWEEN_UNITS == 0:
+            units.append(_processes.run(["-c", _processes.QUANTLIB, str(config.quantlib_paths)])[0])
+        seconds, megabytes, found = _processes.run([*shared, "--only", name])
+        (low, high), (wide_low, wide_high) = found["intervals"]
+        _, price, accuracy = cases[name]
+        is_held = price is not None and wide_low - accuracy <= price <= wide_high + accuracy
+        rows.append(
+            {
+                "contract": name,
+                "price": "" if price is None else price,
+                "95% interval": f"[{low:.6g}, {high:.6g}]",
+                "width": f"{2 * (high - low) / (high + low):.3%}",
+                "in the 99.9% interval": "" if price is None else "yes" if is_held else "no",
+                "dates": found["dates"],
+                "units": seconds,
+                "peak MB": megabytes,
+            }
+        )
+    unit = statistics.median(units)
+    print(f"One unit is {unit:.1f} s.")
+    rows = [row | {"units": round(row["units"] / unit, 1)} for row in rows]
+    write_table(config, f"any_time_{config.table}", rows)
+
+
+if __name__ == "__main__":
+    main(configure(Config, names=("put at 100",), quantlib_paths=2_000, tolerance=0.05))
