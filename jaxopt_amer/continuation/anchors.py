@@ -64,4 +64,7 @@ def corrections(anchors: np.ndarray, times: Float[Array, " anchors"]) -> Correct
 def pasted(payoff: PerPath, continuation: PerPath, margin: PerPath) -> PerPath:
     """The value, which leaves the payoff smoothly where `continuation` is `margin` under it."""
     above = jnp.maximum(continuation - payoff + margin, 0)
-    return payoff + above + margin * (jnp.exp(-above / (margin + 1e-30)) - 1)
+    # Far above the margin the exponential is nothing, and its slope must not be 0 / 0.
+    is_near = above < 20 * margin
+    depth = jnp.where(is_near, above / jnp.where(is_near, margin, 1), 20)
+    return payoff + above + margin * (jnp.exp(-depth) - 1)

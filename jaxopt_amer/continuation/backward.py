@@ -28,6 +28,8 @@ _SPREADS = (0.9, 1.5)
 # The last date starts from nothing, and takes this many times the steps of the others. The more
 # dates there are, the sharper its bend, and the smaller its share of the work.
 _COLD_START = (5, 12)
+# In bonuses under the payoff: past the true boundary, where the value no longer depends on the fit.
+_DEEP, _DEEP_WEIGHT = 2.2, 0.03
 
 
 def fitted_networks(
@@ -85,6 +87,12 @@ def _fit_date(
     targets = mean_ahead(value, problem, date, state, draws, inner_draws)
     features = problem.features(date, state)
     weights = _weights(problem.payoff(problem.steps, state), targets) * problem.alive(state)
+    if bonus is not None:
+        # Deep in the exercise region, the network has only to stay under the payoff.
+        paid = problem.payoff(date, state)
+        is_deep = targets < paid - _DEEP * carry_of(problem, date, state, bonus)
+        is_under = successor(features) < problem.payoff(date + 1, state)
+        weights *= jnp.where(worth_taking(paid) & is_deep & is_under, _DEEP_WEIGHT, 1)
     network = successor.refitted(features, targets, weights, steps, problem.option.payoff.threshold)
     # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
     # keeps the rule sensible when it is used at another spot.

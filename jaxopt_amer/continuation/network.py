@@ -88,9 +88,7 @@ class Network(eqx.Module):
         `kink` is the first feature's value where the payoff bends, which a first fit looks for.
         """
         weights = weights / jnp.maximum(weights.sum(), 1e-30)
-        sizes = jnp.abs(features)
-        # The floor is for a feature that is often zero, such as a variance.
-        knee = _KNEE * jnp.maximum(jnp.exp(jnp.log(sizes + 1e-20) @ weights), sizes @ weights / 50)
+        knee = _knees(features, weights)
         rows = _rows(features, knee)
         centre, gain = standardisation(jnp.vstack([rows, targets]), weights)
         inputs = _standardised(rows, centre[:-1], gain[:-1])
@@ -146,6 +144,16 @@ def one_blas_thread() -> contextlib.AbstractContextManager[object]:
 def _ramp(z: Array) -> Array:
     """A smooth max(z, 0). Option values, too, are nearly linear far from the strike."""
     return z * (0.5 + 0.5 * jnp.tanh(z))
+
+
+def _knees(features: Array, weights: PerPath) -> Float[Array, " features"]:
+    """Half of each feature's geometric mean, unless it reaches zero, as a variance can.
+
+    The value is smooth there, so a logarithm would only stretch the noise. It stays nearly linear.
+    """
+    sizes = jnp.abs(features)
+    floor = (1 / 50 + 8 * jnp.minimum(100 * ((sizes == 0) @ weights), 1)) * (sizes @ weights)
+    return _KNEE * jnp.maximum(jnp.exp(jnp.log(sizes + 1e-20) @ weights), floor)
 
 
 def _rows(features: Array, knee: Array) -> Float[Array, "rows samples"]:

@@ -120,3 +120,13 @@ def test_without_a_proof_what_the_grid_leaves_out_is_measured(payoff, model, pri
     said = re.search(r"power ([\d.]+)\. .* add about ([\d.]+)\.", result.caveats[0])
     assert float(said[1]) == pytest.approx(order, abs=0.15)
     assert float(said[2]) == pytest.approx(price - result.price, rel=0.25)
+
+
+def test_a_hedged_bound_has_a_gradient(example, key):
+    def lower(spot):
+        model = ja.BlackScholes(spot=spot, rate=0.07, vol=0.3)
+        hedged = {"martingale": example.martingale, "paths": 1024, "dates": 100}
+        return ja.lower_bound(example.policy, PUT, model, key=key, **hedged).value
+
+    # The hedge's own slope takes out nearly all the noise.
+    assert jax.grad(lower)(100.0) == pytest.approx(-0.3965, abs=0.01)
