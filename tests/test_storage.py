@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxopt_amer as ja
+from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.problem import Problem
 
 SAVED = Path(__file__).parent / "data" / "saved" / "v1"
@@ -84,6 +85,21 @@ def test_files_of_version_1_open_and_behave_as_they_did(path, tmp_path):
     )
     ja.save(tmp_path / "again.json", loaded)
     assert eqx.tree_equal(ja.load(tmp_path / "again.json"), loaded)
+
+
+def test_a_file_of_version_2_opens_and_behaves_as_it_did():
+    loaded = ja.load(SAVED.parent / "v2" / "anchored-martingale.json")
+    dividends = ja.CashDividends(times=[0.4], amounts=[2])
+    model = ja.BlackScholes(spot=100, rate=0.07, vol=0.3, dividends=dividends)
+    problem = problem_for(
+        ja.Option(PUT[0].payoff, ja.American(maturity=1)), model, None, fit=loaded
+    )
+    states = jnp.log(jnp.array([[0.75, 1.0]]))
+    values = jax.jit(lambda date: loaded.policy.value_at(problem, date)(states))
+    expected = json.loads((SAVED.parent / "v2" / "expected.json").read_text())
+    assert problem.steps == expected.pop("steps")
+    for date, wanted in expected.items():
+        np.testing.assert_allclose(values(int(date)), wanted, rtol=1e-4)
 
 
 def test_a_loaded_fit_values_its_own_contract_and_refuses_another(key):

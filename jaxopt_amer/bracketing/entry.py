@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing.efforts import FIRST, FIRST_ON_FINE_GRID, TOLERANCE, Effort, next_effort
 from jaxopt_amer.bracketing.fine_grid import TRIAL_DATES, fine_dates
-from jaxopt_amer.bracketing.job import Job, final_size
+from jaxopt_amer.bracketing.job import Job, borrows_network, final_size
 from jaxopt_amer.bracketing.left_out import Trial, dates_for, left_out
 from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.bracketing.sizing import (
@@ -72,7 +72,7 @@ def bracket(
         if dates is None and is_ours and _is_free(problem):
             dates = _chosen_dates(job, problem, tolerance)
         else:
-            dates = dates_of(option, model, dates, primal, dual)
+            dates = dates_of(option, model, dates, primal, None if borrows_network(dual) else dual)
         if dual is None and problem.coverage.needs_ceiling and (dates or 0) >= TRIAL_DATES:
             effort = effort._replace(dual=FIRST_ON_FINE_GRID.dual)
         fit, size, is_capped = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING, False
@@ -111,7 +111,10 @@ def _first_effort(primal: Any, dual: Any) -> Effort:
 
 def _is_free(problem: Problem) -> bool:
     """Whether the option is American, and its terms do not depend on the grid."""
-    return problem.coverage is not Coverage.OWN_DATES and not problem.option.payoff.on.watches
+    return (
+        problem.coverage is not Coverage.OWN_DATES
+        and not problem.option.payoff.on.is_watched_on_dates
+    )
 
 
 def _chosen_dates(job: Job, problem: Problem, tolerance: float) -> int:
@@ -124,7 +127,9 @@ def _chosen_dates(job: Job, problem: Problem, tolerance: float) -> int:
 def _with_left_out(caveats: tuple[str, ...], problem: Problem, trial: Trial) -> tuple[str, ...]:
     assert problem.dates is not None
     try:
-        found = left_out(trial, problem.dates).described(problem.option.payoff.on.watches)
+        found = left_out(trial, problem.dates).described(
+            problem.option.payoff.on.is_watched_on_dates
+        )
     except ValueError as error:
         # The bounds stand, though the default methods cannot take this contract.
         found = f"What that leaves out could not be measured: {error}"

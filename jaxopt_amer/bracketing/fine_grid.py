@@ -8,7 +8,7 @@ from jaxopt_amer.bracketing.efforts import TOLERANCE
 from jaxopt_amer.bracketing.sizing import gap, middle
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.montecarlo.bounds import Bounds
-from jaxopt_amer.montecarlo.grid import Dates, moved_onto
+from jaxopt_amer.montecarlo.grid import ChosenDates, moved_onto
 from jaxopt_amer.montecarlo.problem import Problem
 
 TRIAL_DATES = 64
@@ -23,7 +23,7 @@ _SMOOTHING = 1 / 32
 _MOST_SAVED = 0.5
 
 
-def fine_dates(trial: Problem, found: Bounds, tolerance: float) -> int:
+def fine_dates(trial: Problem, found: Bounds, tolerance: float) -> ChosenDates:
     """The dates on which the gap that `found` shows on `trial` should fit the tolerance.
 
     That gap is about Σ (chance of exercise × carry × step), so steps are best in inverse
@@ -33,16 +33,18 @@ def fine_dates(trial: Problem, found: Bounds, tolerance: float) -> int:
     times, costs = np.asarray(trial.times, float)[first:], np.asarray(found.allowance)[first + 1 :]
     allowed = _SHARE * tolerance * abs(middle(found))
     if not 0 < allowed < gap(found):
-        return len(times) - 1
+        return ChosenDates(len(times) - 1, trial.times)
     shares, saving = _spacing(times, costs)
     most = _BUDGET * max(1, TOLERANCE / tolerance) / (model.factors + 8)
     growth = max(saving, _MOST_SAVED) * gap(found) / allowed
     wanted = max(math.ceil(min(growth * (len(times) - 1), most, MOST_DATES)), len(times) - 1)
     window = np.interp(np.linspace(0, 1, wanted + 1), shares, times).astype(trial.times.dtype)
-    if model.drops().size:
-        window = np.asarray(moved_onto(window, model.drops()))
+    if model.drop_times().size:
+        window = np.asarray(moved_onto(window, model.drop_times()))
     even = Problem.of(option, model, dates=wanted)
-    return Dates(wanted, np.append(np.asarray(even.times)[: even.grid.first_exercise], window))
+    return ChosenDates(
+        wanted, np.append(np.asarray(even.times)[: even.grid.first_exercise], window)
+    )
 
 
 def _spacing(times: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, float]:

@@ -42,8 +42,7 @@ class Job(NamedTuple):
 
     def fitted(self, effort: Effort, dates: int | None) -> Fit:
         policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
-        shares = isinstance(dual, ValueMartingale) and dual.network is None
-        if shares and isinstance(policy, ValuePolicy):
+        if borrows_network(dual) and isinstance(policy, ValuePolicy):
             dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
         martingale = self._fitted("dual", dual, Martingale, dates)
         problem = problem_for(self.option, self.model, dates, policy=policy, martingale=martingale)
@@ -80,6 +79,10 @@ class Job(NamedTuple):
             method = method.fit(self.option, self.model, key=self.key, **given)
         require_fitted(name, method, kind)
         return method
+
+
+def borrows_network(dual: Any) -> bool:
+    return isinstance(dual, ValueMartingale) and dual.network is None
 
 
 def final_size(

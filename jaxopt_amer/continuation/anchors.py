@@ -7,7 +7,7 @@ walk's time value differs from Brownian motion's by a curve that is the same for
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxopt_amer.montecarlo.grid import eves
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.shapes import PerPath
-from jaxopt_amer.support.tracing import known
+from jaxopt_amer.support.tracing import is_traced, known
 
 _FEWEST_STEPS = 64
 _WIDEST_GAP = 24
@@ -41,7 +41,7 @@ def anchors_of(problem: Problem) -> Int[np.ndarray, " anchors"]:
     steps, marks = problem.steps, [0, problem.grid.first_exercise, problem.steps]
     if not problem.coverage.needs_ceiling:
         return np.arange(steps + 1, dtype=np.int32)
-    if problem.model.drops().size:
+    if problem.model.drop_times().size:
         if (times := known(problem.times)) is None:
             return np.arange(steps + 1, dtype=np.int32)
         marks += [date + after for date in np.flatnonzero(eves(times)) for after in (0, 1)]
@@ -53,12 +53,14 @@ def anchors_of(problem: Problem) -> Int[np.ndarray, " anchors"]:
     return np.array(found[::-1], np.int32)
 
 
-def corrections(anchors: np.ndarray, times: Float[Array, " anchors"]) -> Corrections:
+def corrections(anchors: np.ndarray, times: Any) -> Corrections:
+    """Concrete `times` are worked on by NumPy, which compiles nothing."""
+    times = times if is_traced(times) else np.asarray(times)
     gaps = np.diff(anchors, append=anchors[-1] + 1)
-    lengths = times[np.minimum(np.arange(len(times)) + 1, len(times) - 1)] - times
+    lengths: Any = times[np.minimum(np.arange(len(times)) + 1, len(times) - 1)] - times
     bonus = LOSS * (1 - 1 / gaps)
     margin = DEPTH * (1 - gaps**-0.5) - bonus
-    return Corrections(*((share * lengths).astype(np.float32) for share in (bonus, margin)))
+    return Corrections(*((lengths * share).astype(np.float32) for share in (bonus, margin)))
 
 
 def pasted(payoff: PerPath, continuation: PerPath, margin: PerPath) -> PerPath:

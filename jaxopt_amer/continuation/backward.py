@@ -93,7 +93,9 @@ def _fit_date(
         is_deep = targets < paid - _DEEP * carry_of(problem, date, state, bonus)
         is_under = successor(features) < problem.payoff(date + 1, state)
         weights *= jnp.where(worth_taking(paid) & is_deep & is_under, _DEEP_WEIGHT, 1)
-    network = successor.refitted(features, targets, weights, steps, problem.option.payoff.threshold)
+    network = successor.refitted(
+        features, targets, weights, steps, problem.option.payoff.level_of_kink
+    )
     # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
     # keeps the rule sensible when it is used at another spot.
     shift = targets.mean() - successor(features[:, :1])[0]

@@ -73,7 +73,7 @@ def mean_ahead(
     bits, repeated = first_batch(0, regular), jnp.tile(state, batch)
     mirror = jnp.tile(_mirror(problem, date, state), batch) if regular > 1 else None
 
-    def add(sums: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, None]:
+    def add(sums: tuple[Array, Array], item: Any) -> tuple[Any, None]:
         (calm, total), (point, noisy) = sums, item
 
         def spare(index: Any) -> StepNormals:

@@ -87,7 +87,9 @@ class AnchoredPolicy(ValuePolicy):
 
         def both(state: State) -> tuple[PerPath, PerPath]:
             before, after = (
-                networks[end](single_precision(problem.features_at(*times[end : end + 2], state)))
+                networks[end](
+                    single_precision(problem.features_at(times[end], times[end + 1], state))
+                )
                 for end in (0, 1)
             )
             held = (weights[0] * before + weights[1] * after) * problem.alive(state)

@@ -14,12 +14,13 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.domain import Domain, OpenDomain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.grid import ChosenDates
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.tracing import frozen, known
+from jaxopt_amer.support.tracing import frozen
 
 
 class ValueNetwork(Readable):
@@ -62,8 +63,7 @@ class ValueNetwork(Readable):
         coarse, bonus, margins = problem.thinned(anchors), None, None
         self._require_memory(coarse, domain.features)
         if problem.coverage.needs_ceiling:
-            times = known(coarse.times)
-            bonus, margins = corrections(anchors, coarse.times if times is None else times)
+            bonus, margins = corrections(anchors, coarse.times)
         networks = fitted_networks(
             coarse,
             Network.untrained(domain.features, self.width),
@@ -75,9 +75,8 @@ class ValueNetwork(Readable):
         )
         if margins is None:
             return ValuePolicy(networks, domain)
-        return AnchoredPolicy(
-            networks, OpenDomain(**vars(domain)), coarse.grid.clock, jax.device_put(margins)
-        )
+        domain = OpenDomain(**vars(domain)) if isinstance(dates, ChosenDates) else domain
+        return AnchoredPolicy(networks, domain, coarse.grid.clock, jax.device_put(margins))
 
     def _require_memory(self, problem: Problem, features: int) -> None:
         weights = (self.width + 1) * (features + 2)

@@ -23,7 +23,7 @@ class Payoff(Readable):
         """The payment, never negative, when the statistic stands at `level`."""
 
     @property
-    def threshold(self) -> Scalar | float:
+    def level_of_kink(self) -> Scalar | float:
         """The level at which the payment sets in."""
         return 0.0
 
@@ -55,7 +55,7 @@ class Vanilla(Payoff):
         return floored(self.sign * (level - self.strike))
 
     @property
-    def threshold(self) -> Scalar:
+    def level_of_kink(self) -> Scalar:
         return self.strike
 
     def is_convex(self, assets: int) -> bool:

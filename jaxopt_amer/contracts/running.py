@@ -207,8 +207,8 @@ class KnockOut(Payoff):
         return self.payoff.amount(level)
 
     @property
-    def threshold(self) -> Scalar | float:
-        return self.payoff.threshold
+    def level_of_kink(self) -> Scalar | float:
+        return self.payoff.level_of_kink
 
 
 def _statistic(function: Callable[[Array], Array] | None) -> Statistic:

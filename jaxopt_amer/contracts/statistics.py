@@ -59,11 +59,11 @@ class Underlying(Readable):
         return type(self).accrue is not Underlying.accrue
 
     @property
-    def watches(self) -> bool:
+    def is_watched_on_dates(self) -> bool:
         """Whether the memory changes on the option's dates, so that they are among its terms."""
         return self.remembers and type(self).update is not Underlying.update
 
-    def directions(self, assets: int) -> Float[Array, " assets"]:
+    def price_directions(self, assets: int) -> Float[Array, " assets"]:
         """For a level with `curvatures`: positive for each price that it rises with."""
         return jnp.ones(assets)
 
@@ -121,7 +121,7 @@ class _Weighted(Statistic):
                 "Give one weight for each asset."
             )
 
-    def directions(self, assets: int) -> Float[Array, " assets"]:
+    def price_directions(self, assets: int) -> Float[Array, " assets"]:
         return self.weighted(jnp.ones(assets))
 
     def weighted(self, values: Prices) -> Prices:
@@ -153,7 +153,7 @@ class Spread(Statistic):
     def __call__(self, prices: Prices) -> PerPath:
         return prices[0] - prices[1]
 
-    def directions(self, assets: int) -> Float[Array, " assets"]:
+    def price_directions(self, assets: int) -> Float[Array, " assets"]:
         return jnp.array([1.0, -1.0])
 
     def check_assets(self, assets: int) -> None:

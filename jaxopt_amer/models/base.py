@@ -67,23 +67,23 @@ class Model(Readable):
 
     def breaks(self) -> Float[Array, " breaks"]:
         """Times that no step may straddle, such as dividend dates."""
-        return self.drops()
+        return self.drop_times()
 
-    def carry(self) -> tuple[Parameter, Parameter] | None:
+    def rate_and_yields(self) -> tuple[Parameter, Parameter] | None:
         """The rate and the yields, if each price less its yield is known to earn that rate.
 
-        That is, between `drops`, price · exp(∫ (yield - rate)) is a martingale.
+        That is, between drops, price · exp(∫ (yield - rate)) is a martingale.
         """
         return None
 
-    def drops(self) -> Float[Array, " drops"]:
+    def drop_times(self) -> Float[Array, " drops"]:
         """The times, in order, at which prices drop by a dividend. `step` includes the drops."""
         return jnp.zeros(0)
 
     def without_drops(self) -> Self:
         return self
 
-    def dropped(self, state: State, start: Scalar, end: Scalar) -> State:
+    def after_drops(self, state: State, start: Scalar, end: Scalar) -> State:
         """The state after the drops that fall after `start` and up to `end`."""
         return state
 

@@ -117,19 +117,19 @@ class BlackScholes(Model):
         spread = _column(value_at(self.vol, start) * safe_sqrt(end - start))
         # Added on its own, a tiny drift would round the same way at every step.
         state = state + (self.log_drift(start, end) + spread * self.correlated(normals))
-        return self.dropped(state, start, end)
+        return self.after_drops(state, start, end)
 
-    def carry(self) -> tuple[Parameter, Parameter] | None:
+    def rate_and_yields(self) -> tuple[Parameter, Parameter] | None:
         # A subclass may change the dynamics.
         return (self.rate, self.dividend_yield) if type(self) is BlackScholes else None
 
-    def drops(self) -> Float[Array, " drops"]:
-        return super().drops() if self.dividends is None else self.dividends.times
+    def drop_times(self) -> Float[Array, " drops"]:
+        return super().drop_times() if self.dividends is None else self.dividends.times
 
     def without_drops(self) -> Self:
         return eqx.tree_at(lambda model: model.dividends, self, None, is_leaf=lambda x: x is None)
 
-    def dropped(self, state: State, start: Scalar, end: Scalar) -> State:
+    def after_drops(self, state: State, start: Scalar, end: Scalar) -> State:
         if self.dividends is None:
             return state
         due = falls_within(self.dividends.times, start, end)

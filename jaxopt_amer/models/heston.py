@@ -91,7 +91,7 @@ class Heston(Model):
     def discount(self, time: Scalar) -> Scalar:
         return jnp.exp(-self.rate * time)
 
-    def carry(self) -> tuple[Scalar, Scalar] | None:
+    def rate_and_yields(self) -> tuple[Scalar, Scalar] | None:
         # A subclass may change the dynamics.
         return (self.rate, self.dividend_yield) if type(self) is Heston else None
 

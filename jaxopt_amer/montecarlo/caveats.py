@@ -27,7 +27,7 @@ def caveats_of(problem: Problem) -> tuple[str, ...]:
         )
     if on.accrues:
         found.append(f"The running average or integral took {steps:,} steps, not continuously.")
-    if on.watches:
+    if on.is_watched_on_dates:
         found.append(
             f"The path was watched today and on {problem.steps:,} dates. Both bounds are for that "
             "contract, not for one that is watched continuously."
@@ -40,6 +40,6 @@ def _reason(problem: Problem) -> str:
         return "it has no pair of dates at some dividend"
     if problem.option.payoff.on.remembers:
         return "the payoff depends on the path"
-    if problem.model.carry() is None:
+    if problem.model.rate_and_yields() is None:
         return f"there is no proof for a {type(problem.model).__name__} model"
     return "the payoff is not known to be convex in the prices"

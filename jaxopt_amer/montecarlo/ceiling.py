@@ -40,7 +40,7 @@ def ceiling_of(problem: Problem) -> Callable[[Any, State], PerPath]:
         ends, widths = _envelope(changes, carries, start, problem.times[date])
         if is_put_or_call(payoff) and (on_mean or payoff.is_convex(problem.model.assets)):
             # The payoff is monotone in each growth, so the highest corner at each end is known.
-            signs = jnp.ones(1) if on_mean else payoff.on.directions(problem.model.assets)
+            signs = jnp.ones(1) if on_mean else payoff.on.price_directions(problem.model.assets)
             rises = payoff.sign * jnp.append(-payoff.strike, signs) > 0
             rows = jnp.minimum(jnp.arange(len(rises)), len(widths) - 1)
             highest = jnp.maximum(*(pays(end[rows] + rises * widths[rows]) for end in ends))
@@ -53,7 +53,7 @@ def ceiling_of(problem: Problem) -> Callable[[Any, State], PerPath]:
 
 def carry_of(problem: Problem, date: Any, state: State, wait: Scalar) -> PerPath:
     """About what putting off exercise at `date` by a short `wait` costs, in today's money."""
-    if problem.model.carry() is None or problem.option.payoff.on.remembers:
+    if problem.model.rate_and_yields() is None or problem.option.payoff.on.remembers:
         return jnp.zeros_like(state[0])
     growths = jnp.exp(wait * _carry_from(problem, problem.times[date]))
     paid = problem.discounts[date] * _after_wait(problem, state, growths)
@@ -72,7 +72,7 @@ def _after_wait(problem: Problem, state: State, growths: Growths) -> PerPath:
 def _carry_from(problem: Problem, time: Scalar) -> Growths:
     """The rate and the yields that hold from `time` on."""
     model: Any = problem.model
-    rate, yields = (value_at(item, time) for item in model.carry())
+    rate, yields = (value_at(item, time) for item in model.rate_and_yields())
     if is_on_lognormal_mean(problem.option, model):
         yields = model.geometric_mean(getattr(problem.option.payoff.on, "weights", None), time)[0]
     return jnp.append(rate, yields).astype(rate.dtype)
@@ -80,7 +80,7 @@ def _carry_from(problem: Problem, time: Scalar) -> Growths:
 
 def _carries(problem: Problem) -> tuple[Float[Array, " changes"], Carries]:
     """The times at which the rate or a yield may change, and their values before and after each."""
-    carry = problem.model.carry() or ()
+    carry = problem.model.rate_and_yields() or ()
     dated = [item.times for item in carry if isinstance(item, PiecewiseConstant)]
     # A geometric mean's yield changes with the vols.
     changes = jnp.sort(jnp.concatenate([*dated, problem.model.without_drops().breaks()]))

@@ -51,13 +51,17 @@ def planned(option: Option, model: Model, dates: int | None) -> Plan:
     steps = checked_dates(option, dates)
     if steps is None or not isinstance(option.exercise, American):
         return Plan(steps, None, Coverage.OWN_DATES)
-    lent = dates.times if isinstance(dates, Dates) and not option.payoff.on.watches else None
+    lent = (
+        dates.times
+        if isinstance(dates, Dates) and not option.payoff.on.is_watched_on_dates
+        else None
+    )
     if not is_provable(option, model):
         return Plan(steps, lent, Coverage.GRID_WITHOUT_PROOF)
     drops = drops_in_window(option.exercise, model)
     if lent is not None:
         return Plan(steps, lent, _on_lent_times(known(lent), known(option.maturity), drops))
-    fewest = 2 * (model.drops().size if drops is None else len(drops)) + 1
+    fewest = 2 * (model.drop_times().size if drops is None else len(drops)) + 1
     if fewest > MOST_DATES:
         return Plan(steps, None, Coverage.GRID_OFF_DIVIDENDS)
     return Plan(max(steps, fewest), None, Coverage.ANY_TIME)
@@ -65,7 +69,7 @@ def planned(option: Option, model: Model, dates: int | None) -> Plan:
 
 def is_provable(option: Option, model: Model) -> bool:
     """Whether the payoff is convex in prices that are martingales once their carry is taken out."""
-    if model.carry() is None:
+    if model.rate_and_yields() is None:
         return False
     if option.payoff.is_convex(model.assets) or is_on_lognormal_mean(option, model):
         return True
@@ -82,7 +86,7 @@ def is_on_lognormal_mean(option: Option, model: Model) -> bool:
 
 def drops_in_window(exercise: American, model: Model) -> np.ndarray | None:
     """The dividends' times after exercise opens and up to maturity, or None if that is traced."""
-    if (times := model.drops()).size == 0:
+    if (times := model.drop_times()).size == 0:
         return np.zeros(0)
     start = np.zeros(()) if exercise.start is None else known(exercise.start)
     drops, end = known(times), known(exercise.maturity)

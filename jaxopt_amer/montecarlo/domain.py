@@ -61,7 +61,10 @@ class Domain(Readable):
 
 
 class OpenDomain(Domain):
-    """That of a fit which brings its own grid, but can serve any other up to the same maturity."""
+    """That of a fit on dates that `bracket` chose. It serves any other grid to the same maturity.
+
+    The user never asked for so many dates, so they are not forced on anything else.
+    """
 
     def fixed(self, times: Array) -> Array:
         return sliced(times, -1)
@@ -87,10 +90,12 @@ def problem_for(option: Option, model: Model, dates: int | None, **fitted: Any) 
 
 
 def dates_of(option: Option, model: Model, dates: int | None, *fitted: Any) -> int | None:
-    """The grid: that of the first fit which needs or has one, unless `dates` asks for another."""
+    """The grid: that of the first fit which has one, unless `dates` asks for another."""
     check_types(option, model)
-    domains = [item.domain for item in fitted if getattr(item, "domain", None)]
-    domain = min(domains, key=lambda domain: isinstance(domain, OpenDomain), default=None)
+    domains = [getattr(item, "domain", None) for item in fitted if item is not None]
+    if not all(isinstance(domain, OpenDomain) for domain in domains):
+        domains = [domain for domain in domains if not isinstance(domain, OpenDomain)]
+    domain = next((domain for domain in domains if domain is not None), None)
     asked = checked_dates(option, dates)
     if domain is not None and asked is not None:
         own = Dates(domain.dates or len(domain.times) - 1, domain.times)

@@ -33,6 +33,10 @@ class Dates(int):
         return int(self), self.times
 
 
+class ChosenDates(Dates):
+    """Dates that `bracket` chose, where the user named none."""
+
+
 class Grid(eqx.Module):
     """Date 0 is today and date `last` is maturity. Step k leads to date k + 1 through `knots[k]`.
 
@@ -62,7 +66,7 @@ class Grid(eqx.Module):
     def on(times: Times, first: int, option: Option, model: Model, substeps: int) -> "Grid":
         knots, regular = _model_steps(option, model, times, substeps)
         paid_until = None
-        if isinstance(option.exercise, American) and model.drops().size:
+        if isinstance(option.exercise, American) and model.drop_times().size:
             is_eve = eves(times) & (np.arange(len(times)) > first)
             # Two dividends may be so close that the second's eve would fall before the first.
             paid_until = jax.lax.cummax(times * (1 - 2 * SAME_DAY * is_eve))
@@ -111,7 +115,7 @@ def _option_dates(
     elif isinstance(exercise, American):
         assert dates is not None
         times, today = even_times(exercise.maturity, dates, exercise.start), exercise.start is None
-        times = moved_onto(times, model.drops()) if on_drops else times
+        times = moved_onto(times, model.drop_times()) if on_drops else times
     else:
         return even_times(exercise.maturity, dates or 1), dates or 1
     if today:

@@ -172,7 +172,7 @@ def _round_size(dates: int) -> int:
 def _build(
     option: Option, model: Model, substeps: int, dates: int | None, lent: Any, coverage: Coverage
 ) -> Problem:
-    on_drops = lent is None and coverage is Coverage.ANY_TIME and model.drops().size > 0
+    on_drops = lent is None and coverage is Coverage.ANY_TIME and model.drop_times().size > 0
     grid = Grid.of(option, model, dates, substeps, lent, on_drops)
     # A traced bad input has become NaN; pass that on to every payoff.
     discounts = jnp.where(has_nan((option, model)), jnp.nan, jax.vmap(model.discount)(grid.times))
@@ -180,6 +180,6 @@ def _build(
 
 
 @eqx.filter_jit
-def _thinned(problem: Problem, dates: Array, first_exercise: int) -> Problem:
+def _thinned(problem: Problem, dates: Any, first_exercise: int) -> Problem:
     grid = Grid.on(problem.times[dates], first_exercise, problem.option, problem.model, 1)
     return dataclasses.replace(problem, grid=grid, discounts=problem.discounts[dates])

@@ -53,7 +53,7 @@ def step(
         moved = model.without_drops().step(market, normals, start, end)
         first, last = grid.paid_until[date], grid.paid_until[date + 1]
         since = jnp.where(index == 0, first, jnp.minimum(start, last))
-        return model.dropped(moved, since, jnp.minimum(end, last))
+        return model.after_drops(moved, since, jnp.minimum(end, last))
 
     def substep(parts: Parts, normals: StepNormals, index: Any) -> Parts:
         market, memory = parts

@@ -51,6 +51,16 @@ def test_the_fit_also_serves_the_released_grid_of_50_dates(example, key):
         ja.lower_bound(regression, PUT, STOCK, **hedged),
     ):
         assert 9.15 < bound.value < 9.19244 + 4 * bound.stderr < 9.22
+    beside = ja.bracket(
+        PUT,
+        STOCK,
+        key=key,
+        primal=ja.LongstaffSchwartz(paths=20_000),
+        dual=example.martingale,
+        paths=4096,
+    )
+    assert len(beside.times) == 51
+    assert_holds(beside, PRICE, 0.015)
     with pytest.raises(ValueError, match="a date at 1, where the option has one at 2"):
         ja.lower_bound(
             example.policy, ja.Option(PUT.payoff, ja.American(maturity=2)), STOCK, key=key

@@ -39,10 +39,12 @@ class DatedRule(eqx.Module):
 
     def step_spread(self) -> Scalar:
         """The standard deviation of h over an average step, from a few fixed moves."""
-        problem, last = self.problem, self.problem.steps - 1
+        problem = self.problem
+        # A dividend at maturity makes a last step of no length.
+        last = jnp.maximum(problem.steps - 1 - (problem.times[-1] == problem.times[-2]), 0)
         normals = np.random.default_rng(0).normal(size=(problem.factors, _PROBES))
         moved = problem.advance(last, problem.start(_PROBES), jnp.asarray(normals))
-        length = jnp.maximum(problem.times[-1] - problem.times[-2], 1e-20)
+        length = jnp.maximum(problem.times[last + 1] - problem.times[last], 1e-20)
         spread = self.gap(last, moved).std() * jnp.sqrt(problem.times[-1] / problem.steps / length)
         return jax.lax.stop_gradient(spread)
 
