@@ -39,7 +39,7 @@ def max_calls() -> Cases:
     return cases
 
 
-def cheap(priced: bool) -> Cases:
+def cheap() -> Cases:
     def stock(vol: float, dividend_yield: float = 0.0) -> ja.BlackScholes:
         return ja.BlackScholes(spot=100, rate=0.05, vol=vol, dividend_yield=dividend_yield)
 
@@ -57,18 +57,19 @@ def cheap(priced: bool) -> Cases:
         ),
         "Heston put at 55": (ja.Put(strike=55), 50, heston),
     }
+    # By backward convolution on 160,001 nodes. The one-asset grid errs by 3e-5 here.
+    prices = dict(zip(terms, (0.0690781, 0.046612, 0.160153), strict=False))
     cases: Cases = {}
     for name, (payoff, dates, model) in terms.items():
         option = ja.Option(payoff, ja.Bermudan(maturity=1, dates=dates))
-        has_engine = priced and isinstance(model, ja.BlackScholes) and model.assets == 1
-        cases[name] = (option, model), float(ja.price(option, model)) if has_engine else None, 2e-5
+        cases[name] = (option, model), prices.get(name), 1e-7
     return cases
 
 
 def cases_of(config: Config) -> Cases:
     if config.table == "tabulated":
         return dict(_reference.any_time_contracts())
-    return max_calls() if config.table == "max-calls" else cheap(priced=config.only is None)
+    return max_calls() if config.table == "max-calls" else cheap()
 
 
 def report_one(config: Config, contract: _reference.Contract) -> None:

@@ -14,13 +14,15 @@ from jaxopt_amer.montecarlo.bounds import Bounds
 from jaxopt_amer.montecarlo.problem import Problem
 
 TOLERANCE = 1e-3
+TRIAL_DATES = 64
 # What a fit on many dates may take at the default tolerance. A tighter one raises it in step.
 _FIT_BUDGET = 200_000_000
-_LONGEST_SEARCH = 30
+# Levenberg-Marquardt steps beyond these gain nothing: on own dates, and for exercise at any time.
+_LONGEST_SEARCH, _LONGEST_AT_ANY_TIME = 15, 30
 # Fitting again to cut the noise pays if the final sample would cost this many such fits.
 _WORTH_POLISHING = 2
 # On this many dates, a longer search gains more than a larger sample or more inner draws.
-_MANY_DATES = 30
+MANY_DATES = 30
 
 
 class Effort(NamedTuple):
@@ -37,13 +39,22 @@ _LARGER = (
 )
 
 
+def first_martingale(problem: Problem, dates: int | None) -> ValueMartingale:
+    if problem.coverage.needs_ceiling:
+        return FIRST_ON_FINE_GRID.dual if (dates or 0) >= TRIAL_DATES else FIRST.dual
+    # With short steps and many factors, the network's error outweighs that of the inner mean.
+    is_rough = (dates or problem.steps) >= MANY_DATES and problem.model.factors > 2
+    return ValueMartingale(inner_draws=32) if is_rough else FIRST.dual
+
+
 def next_effort(last: Effort, problem: Problem, pilot: Bounds, tolerance: float) -> Effort | None:
     """What to try after `last` gave `pilot`, or None to go on with `last`."""
     dates, is_wide = len(anchors_of(problem)) - 1, not leaves_room(pilot, tolerance)
-    budget = math.inf if dates < _MANY_DATES else _FIT_BUDGET * max(1, TOLERANCE / tolerance)
-    if last.primal is FIRST.primal and dates >= _MANY_DATES:
+    budget = math.inf if dates < MANY_DATES else _FIT_BUDGET * max(1, TOLERANCE / tolerance)
+    if last.primal is FIRST.primal and dates >= MANY_DATES:
         # A longer search reuses what was compiled.
-        longer = [ValueNetwork(steps=steps) for steps in range(10, _LONGEST_SEARCH + 1, 5)]
+        most = _LONGEST_AT_ANY_TIME if problem.coverage.needs_ceiling else _LONGEST_SEARCH
+        longer = [ValueNetwork(steps=steps) for steps in range(10, most + 1, 5)]
         polished = next((net for net in longer[::-1] if _work(net, dates) <= budget), None)
         valuing = paths_needed(pilot, tolerance) * problem.steps * last.dual.inner_draws
         if polished and (is_wide or valuing > _WORTH_POLISHING * _work(polished, dates)):

@@ -5,8 +5,16 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxopt_amer.bracketing.efforts import FIRST, FIRST_ON_FINE_GRID, TOLERANCE, Effort, next_effort
-from jaxopt_amer.bracketing.fine_grid import TRIAL_DATES, fine_dates
+from jaxopt_amer.bracketing.efforts import (
+    FIRST,
+    FIRST_ON_FINE_GRID,
+    TOLERANCE,
+    TRIAL_DATES,
+    Effort,
+    first_martingale,
+    next_effort,
+)
+from jaxopt_amer.bracketing.fine_grid import fine_dates
 from jaxopt_amer.bracketing.job import Job, borrows_network, final_size
 from jaxopt_amer.bracketing.left_out import Trial, dates_for, left_out
 from jaxopt_amer.bracketing.result import Bracket
@@ -73,15 +81,15 @@ def bracket(
             dates = _chosen_dates(job, problem, tolerance)
         else:
             dates = dates_of(option, model, dates, primal, None if borrows_network(dual) else dual)
-        if dual is None and problem.coverage.needs_ceiling and (dates or 0) >= TRIAL_DATES:
-            effort = effort._replace(dual=FIRST_ON_FINE_GRID.dual)
+        if dual is None:
+            effort = effort._replace(dual=first_martingale(problem, dates))
         fit, size, is_capped = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING, False
         if paths is None and not is_traced((fit, key)):
             pilot = job.pilot(fit)
             while is_ours and (effort := next_effort(effort, fit.problem, pilot, tolerance)):
                 fit = job.fitted(effort, dates)
                 pilot = job.pilot(fit)
-            size, is_capped = final_size(fit, pilot, tolerance, max_paths)
+            size, is_capped = final_size(fit, job.telling(fit, pilot), tolerance, max_paths)
         final = job.valued(fit, size)
         caveats = final.lower.caveats
         if fit.problem.coverage.is_grid_only and not is_traced(final):
@@ -121,7 +129,7 @@ def _chosen_dates(job: Job, problem: Problem, tolerance: float) -> int:
     if problem.coverage.is_grid_only:
         return dates_for(job.trial, tolerance)
     coarse = job.fitted(FIRST_ON_FINE_GRID, TRIAL_DATES)
-    return fine_dates(coarse.problem, job.pilot(coarse), tolerance)
+    return fine_dates(coarse.problem, job.telling(coarse, job.pilot(coarse)), tolerance)
 
 
 def _with_left_out(caveats: tuple[str, ...], problem: Problem, trial: Trial) -> tuple[str, ...]:

@@ -11,7 +11,6 @@ from jaxopt_amer.montecarlo.bounds import Bounds
 from jaxopt_amer.montecarlo.grid import ChosenDates, moved_onto
 from jaxopt_amer.montecarlo.problem import Problem
 
-TRIAL_DATES = 64
 # The share of the tolerance that goes to the time between dates.
 _SHARE = 0.35
 # The dates × (normals in a step + 8) to spend at the default tolerance.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxopt_amer.bracketing.efforts import FIRST, Effort
+from jaxopt_amer.bracketing.efforts import FIRST, MANY_DATES, Effort
 from jaxopt_amer.bracketing.sizing import paths_needed
 from jaxopt_amer.continuation.policy import ValuePolicy
 from jaxopt_amer.contracts.option import Option
@@ -22,7 +22,7 @@ from jaxopt_amer.support.progress import Progress
 _PILOT_PATHS = 2048
 _TRIAL_PATHS = 4096
 # With fewer paying paths than this, a pilot is taken again at this many times the size.
-_TELLING, _GROWTH = 128, 8
+_TELLING, _GROWTH = 128, 4
 _BUDGET_IN_DRAWS = 256_000_000
 
 
@@ -53,10 +53,13 @@ class Job(NamedTuple):
 
     def pilot(self, fit: Fit) -> Bounds:
         """Bounds that may steer the bracket, as the final sample shares no path with them."""
-        found = self._aside(fit, _PILOT_PATHS, "Sizing")
-        if found.paying_paths < _TELLING and _default_budget(fit) > _GROWTH * _PILOT_PATHS:
+        return self._aside(fit, _PILOT_PATHS, "Sizing")
+
+    def telling(self, fit: Fit, pilot: Bounds) -> Bounds:
+        """`pilot`, or a larger one if too few of its paths paid to size anything by."""
+        if pilot.paying_paths < _TELLING and _default_budget(fit) > _GROWTH * _PILOT_PATHS:
             return self._aside(fit, _GROWTH * _PILOT_PATHS, "Sizing")
-        return found
+        return pilot
 
     def trial(self, dates: int) -> Bounds:
         """The same, by the default methods on another grid."""
@@ -90,9 +93,11 @@ def final_size(
 ) -> tuple[int, bool]:
     """The paths of the final sample, and whether the budget kept them down."""
     needed, budget = paths_needed(pilot, tolerance), max_paths or _default_budget(fit)
-    if max_paths is None and fit.problem.coverage.needs_ceiling:
-        # Here each draw passes through two networks, so the second half is kept for real need.
-        budget = min(budget, max(budget // 2, paths_needed(pilot, 2 * tolerance)))
+    is_any_time = fit.problem.coverage.needs_ceiling
+    if max_paths is None and (is_any_time or fit.problem.steps >= MANY_DATES):
+        # Long walks are slow, so the second half is kept for an interval that is far too wide.
+        fallback = tolerance * (2 if is_any_time else 2.5)
+        budget = min(budget, max(budget // 2, paths_needed(pilot, fallback)))
     return min(needed, budget), needed >= budget
 
 
