@@ -1,6 +1,7 @@
 """The time to compile and to run a put's fit and both bounds, as the dates grow tenfold."""
 
 import dataclasses
+import functools
 
 import jax
 from _harness import BaseConfig, configure, timed, write_table
@@ -24,11 +25,17 @@ def measure(config: Config, style: str, dates: int) -> dict[str, object]:
     settings = {"dual": ja.ValueMartingale(), "dates": dates if is_american else None}
     if config.cold:
         jax.clear_caches()
-    first, second = (
-        timed(lambda: ja.bracket(option, model, key=key, paths=config.paths, **settings))[1]
-        for _ in range(2)
-    )
-    seconds = {"compiling, s": round(first - second, 1), "running, s": round(second, 2)}
+    run = functools.partial(ja.bracket, option, model, key=key, paths=config.paths, **settings)
+    compiling: list[float] = []
+
+    def listen(event: str, duration_secs: float, **_: object) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            compiling.append(duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    run()
+    jax.monitoring.unregister_event_duration_listener(listen)
+    seconds = {"compiling, s": round(sum(compiling), 1), "running, s": round(timed(run)[1], 2)}
     return {"option": style, "dates": dates} | seconds
 
 
