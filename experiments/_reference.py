@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.signal import fftconvolve
 
 import jaxopt_amer as ja
 
@@ -139,3 +140,28 @@ def any_time_contracts() -> dict[str, tuple[Contract, float, float]]:
 def _american(row: dict[str, Any], on: Any = None) -> ja.Option:
     payoff = PAYOFFS[row.get("type", "put")](strike=row["strike"], on=on)
     return ja.Option(payoff, ja.American(maturity=row["maturity"]))
+
+
+def convolved_greeks(
+    pays: Any, model: ja.BlackScholes, maturity: float, dates: int, lower: float = 0.0
+) -> dict[str, float]:
+    """The price, delta and gamma of `pays(prices)` on even dates after today, by quadrature.
+
+    It is knocked out at or below `lower`. The cells are so small that a jump may lie anywhere.
+    """
+    spot, rate, vol = float(model.spot), float(model.rate), float(model.vol)  # pyright: ignore
+    step, logs = maturity / dates, np.linspace(-8, 8, 2**18 + 1) * vol * maturity**0.5
+    spread = vol * step**0.5
+    normal = (logs - (rate - float(model.dividend_yield) - vol**2 / 2) * step) / spread  # pyright: ignore
+    weights = np.exp(-(normal**2) / 2)
+    weights *= np.exp(-rate * step) / weights.sum()
+    prices, held = spot * np.exp(logs), 0.0
+    paid = np.maximum(np.asarray(pays(prices), float), 0)
+    for _ in range(dates):
+        value = np.maximum(paid, held) * (prices > lower)
+        held = fftconvolve(value, weights[::-1], "same")
+    slope, bend = (
+        value @ (weights * normal) / spread,
+        value @ (weights * (normal**2 - 1)) / spread**2,
+    )
+    return {"price": value @ weights, "delta": slope / spot, "gamma": (bend - slope) / spot**2}

@@ -14,7 +14,7 @@ from jaxopt_amer.contracts.running import (
     RunningState,
 )
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minimum, Spread
-from jaxopt_amer.derivatives.pathwise import sensitivities
+from jaxopt_amer.derivatives.entry import sensitivities
 from jaxopt_amer.dual.bound import upper_bound
 from jaxopt_amer.dual.chaos.functions import (
     chaos_indices,

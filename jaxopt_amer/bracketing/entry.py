@@ -23,7 +23,7 @@ from jaxopt_amer.bracketing.sizing import (
     shortfalls,
 )
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.derivatives.jumps import guard_slopes
+from jaxopt_amer.derivatives.bounds import guarded_bound
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.caveats import UNMEASURED
@@ -106,7 +106,12 @@ def bracket(
         )
     dated = (fit.problem.times, final.exercise_probability)
     times, probability = (sliced(array, fit.problem.grid.first_exercise) for array in dated)
-    lower, upper = guard_slopes([lower, upper], fit.problem, key)
+    lower, upper = (
+        guarded_bound(
+            bound, (option, model), fit.problem, policy, fit.martingale, key=key, paths=size
+        )
+        for bound, policy in ((lower, fit.policy), (upper, None))
+    )
     return Bracket(lower, upper, fit.policy, fit.martingale, times, probability, size, caveats)
 
 

@@ -2,7 +2,8 @@
 
 import math
 
-from jaxopt_amer.montecarlo.bounds import FEWEST_PAYING, MARTINGALE_BLOCK, Bounds
+from jaxopt_amer.montecarlo.bounds import MARTINGALE_BLOCK, Bounds
+from jaxopt_amer.montecarlo.caveats import FEWEST_PAYING
 from jaxopt_amer.montecarlo.estimate import normal_quantile
 from jaxopt_amer.support.inputs import POSITIVE, real
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,11 +15,10 @@ from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.cli.arguments import BracketArguments
 from jaxopt_amer.cli.contract_file import read_contract
 from jaxopt_amer.cli.runtime import joined
-from jaxopt_amer.derivatives.jumps import check_continuous
-from jaxopt_amer.derivatives.pathwise import DERIVATIVES, Sensitivities, sensitivities
+from jaxopt_amer.derivatives.entry import sensitivities
+from jaxopt_amer.derivatives.report import GREEKS, Sensitivities, Sensitivity
 from jaxopt_amer.dual.chaos.method import WienerChaos
 from jaxopt_amer.montecarlo.estimate import normal_quantile
-from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.search import BoundarySearch
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_amer.support.inputs import count
@@ -47,8 +47,6 @@ def run_bracket(arguments: BracketArguments) -> int:
 
 def _solve(arguments: BracketArguments, key: PRNGKeyArray) -> tuple[Bracket, Sensitivities | None]:
     option, model, dates = read_contract(arguments.file)
-    if arguments.sensitivities:
-        check_continuous(Problem.of(option, model, dates=dates), key)
     with progress_reporter(sys.stderr.isatty()) as progress:
         result = bracket(
             option,
@@ -97,10 +95,18 @@ def _record(
     }
     if risks is not None:
         record["caveats"] += risks.caveats
-        for name in DERIVATIVES:
-            estimate = getattr(risks, name)
-            record |= {name: _plain(estimate.value), f"{name}_stderr": _plain(estimate.stderr)}
+        record |= _flat({name: getattr(risks, name) for name in (*GREEKS, "gamma", "cross_gamma")})
+        record["parameters"] = _flat(risks.parameters)
     return record
+
+
+def _flat(named: Mapping[str, Sensitivity | None]) -> dict[str, Any]:
+    return {
+        name + ending: _plain(part)
+        for name, found in named.items()
+        if found is not None
+        for ending, part in (("", found.value), ("_stderr", found.stderr), ("_bias", found.bias))
+    }
 
 
 def _plain(array: Any) -> Any:

@@ -9,9 +9,9 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from jaxopt_amer.support.foreign import shape_of
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import Numbers, real
 from jaxopt_amer.support.shapes import PerPath, Prices
@@ -172,32 +172,16 @@ class UserStatistic(Statistic):
         return values.reshape(prices.shape[1:]).astype(prices.dtype)
 
     def check_assets(self, assets: int) -> None:
-        try:
-            result = jax.eval_shape(lambda: jnp.asarray(self.function(jnp.ones(assets))))
-        except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                "The payoff's function must be traceable by JAX. Use jax.numpy, such as "
-                "jnp.maximum and jnp.where, in place of NumPy, max and if."
-            ) from error
-        self._check_indices(assets)
+        result = shape_of(
+            "The payoff's function",
+            lambda: jnp.asarray(self.function(jnp.ones(assets))),
+            f"It got a vector of {assets} prices.",
+        )
         if result.size != 1:
             raise ValueError(
                 f"The payoff's function must turn a vector of {assets} prices into one number, "
                 f"but it returned shape {result.shape}."
             )
-
-    def _check_indices(self, assets: int) -> None:
-        """JAX clamps an index that is out of range, so the function is also tried on NumPy."""
-        try:
-            with np.errstate(all="ignore"):
-                jax.eval_shape(lambda: self.function(np.ones(assets)))  # pyright: ignore[reportArgumentType]
-        except IndexError as error:
-            raise ValueError(
-                f"The payoff's function reads a price that the {assets} assets do not have. They "
-                f"count from 0: {error}."
-            ) from None
-        except Exception:
-            pass  # It needs a JAX array, and has worked on one.
 
 
 def curvatures(on: Underlying, assets: int) -> tuple[int, ...]:

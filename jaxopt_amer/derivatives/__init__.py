@@ -1,1 +1,1 @@
-"""Derivatives of a bound, and the guard against those that would be wrong."""
+"""Sensitivities, and the guard that makes every derivative of a bound right or refused."""

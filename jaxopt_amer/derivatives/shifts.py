@@ -1,8 +1,9 @@
 """The inputs of a model that sensitivities move, and how."""
 
-from typing import NamedTuple
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -10,54 +11,72 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.correlation import is_singular
 from jaxopt_amer.models.heston import Heston
-from jaxopt_amer.models.schedules import raised
+from jaxopt_amer.models.schedules import PiecewiseConstant, raised
 
-Movable = BlackScholes | Heston
-
-
-class Shifts(NamedTuple):
-    """Amounts added to a model's inputs. Sensitivities are derivatives in these, at zero."""
-
-    spot: Array
-    vol: Array
-    rate: Array
-    correlation: Array
+Shifts = dict[str, Array]
+"""Amounts added to a model's inputs, by name. Sensitivities are derivatives in these, at zero."""
 
 
-def movable(model: Model) -> Movable:
-    if not isinstance(model, Movable):
-        raise ValueError(
-            f"A {type(model).__name__} model names no spot, vol, rate and correlation to move. "
-            "Use jax.grad of lower_bound for derivatives in its own parameters."
-        )
-    return model
+def levels(model: Model) -> Shifts:
+    """Where each input stands, in the shape of its shift.
 
-
-def zero_shifts(model: Movable) -> Shifts:
-    each = jnp.zeros(() if model.assets == 1 and model.spot.ndim == 0 else model.assets)
-    return Shifts(each, each, jnp.zeros(()), jnp.zeros_like(model.correlation))
-
-
-def shifted(model: Movable, shifts: Shifts) -> Movable:
-    """A schedule moves in parallel. Heston's vol is today's, the square root of `variance`."""
-    pairs = shifts.correlation
-    if pairs.ndim == 2:
-        pairs = (pairs + pairs.T) * (1 - jnp.eye(model.assets))
-    moved = {
-        "spot": model.spot + shifts.spot,
-        "rate": raised(model.rate, shifts.rate),
-        "correlation": model.correlation + pairs,
+    These are the model's real fields. Beside them, a built-in model has a spot and a vol for each
+    asset, and a schedule that moves in parallel.
+    """
+    found = {
+        name: leaf
+        for path, leaf in jax.tree.leaves_with_path(model)
+        if eqx.is_inexact_array(leaf) and _is_parameter(name := _name(path))
     }
     if isinstance(model, Heston):
-        rise = shifts.vol * (2 * jnp.sqrt(model.variance) + shifts.vol)
-        moved["variance"] = model.variance + rise
-    else:
-        moved["vol"] = raised(model.vol, shifts.vol)
-    return eqx.tree_at(lambda old: [getattr(old, name) for name in moved], model, [*moved.values()])
+        found["vol"] = jnp.sqrt(model.variance)
+    if isinstance(model, BlackScholes):
+        each = () if model.assets == 1 and model.spot.ndim == 0 else (model.assets,)
+        for name, shape in (("spot", each), ("vol", each), ("rate", ())):
+            level = getattr(model, name)
+            level = level.values.min(axis=0) if isinstance(level, PiecewiseConstant) else level
+            found[name] = jnp.resize(level, shape)
+        if model.assets == 1:
+            del found["correlation"]
+    return dict(sorted(found.items()))
 
 
-def on_edge(model: Movable) -> Array:
+def shifted(model: Model, shifts: Shifts) -> Model:
+    """Heston's vol is today's, the root of `variance`. Correlation (i, j) moves that pair."""
+    shifts = dict(shifts)
+    if is_matrix_of_pairs("correlation", pairs := shifts.get("correlation")):
+        shifts["correlation"] = (pairs + pairs.T) * (1 - jnp.eye(len(pairs)))  # pyright: ignore
+    if isinstance(model, Heston) and (vol := shifts.pop("vol", None)) is not None:
+        rise = vol * (2 * jnp.sqrt(model.variance) + vol)
+        shifts["variance"] = shifts.get("variance", 0) + rise
+
+    def move(path: tuple[Any, ...], node: Any) -> Any:
+        name = _name(path)
+        if isinstance(node, PiecewiseConstant) and f"{name}.values" in shifts:
+            node = eqx.tree_at(lambda old: old.values, node, node.values + shifts[f"{name}.values"])
+        return raised(node, shifts[name]) if name in shifts else node
+
+    return jax.tree.map_with_path(move, model, is_leaf=lambda x: isinstance(x, PiecewiseConstant))
+
+
+def is_matrix_of_pairs(name: str, level: Any) -> bool:
+    return name == "correlation" and jnp.ndim(level) == 2 and len(set(level.shape)) == 1
+
+
+def has_positive_spot(model: Model) -> bool:
+    return isinstance(model, BlackScholes | Heston)
+
+
+def on_edge(model: Model) -> Array | bool:
     """Whether the correlation is singular, so that it cannot move both ways."""
     if isinstance(model, Heston):
         return jnp.abs(model.correlation) >= 1
-    return is_singular(model.correlation, model.assets)
+    return isinstance(model, BlackScholes) and is_singular(model.correlation, model.assets)
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _is_parameter(name: str) -> bool:
+    return not (name.startswith("_") or name.endswith(".times"))

@@ -3,7 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.derivatives.jumps import guard_slopes
+from jaxopt_amer.derivatives.bounds import guarded_bound
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
@@ -33,4 +33,6 @@ def upper_bound(
     require_fitted("martingale", martingale, Martingale)
     problem = problem_for(option, model, dates, martingale=martingale)
     bounds = value_bounds(problem, None, martingale, key=key, paths=paths, block=block)
-    return guard_slopes([bounds.upper], problem, key)[0]
+    return guarded_bound(
+        bounds.upper, (option, model), problem, None, martingale, key=key, paths=paths
+    )

@@ -10,10 +10,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.blocks import average, block_size
-from jaxopt_amer.montecarlo.caveats import caveats_of
+from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.montecarlo.interfaces import Martingale, Paddable, Policy, StepwiseMartingale
+from jaxopt_amer.montecarlo.interfaces import (
+    Martingale,
+    Paddable,
+    Policy,
+    StepwiseMartingale,
+    check_policy,
+)
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments, Tally
 from jaxopt_amer.montecarlo.paths import numbers_per_path
@@ -29,8 +35,6 @@ from jaxopt_amer.support.tracing import is_traced
 MARTINGALE_BLOCK = 1024
 # A value this many standard errors below today's payoff adds no doubt to the upper bound.
 _CERTAIN = 6.0
-# With fewer paying paths than this, a sample's variance means little.
-FEWEST_PAYING = 30
 _ARRAYS_IN_A_STEP = 10
 
 
@@ -57,6 +61,7 @@ def value_bounds(
     stage: str = "Valuing",
 ) -> Bounds:
     """Both bounds from one sample. No policy means waiting to maturity; no martingale, zero."""
+    check_policy(policy, problem)
     inputs = (problem, policy, martingale)
     parts = [part for part in (policy, martingale) if part is not None]
     is_paddable = all(isinstance(part, Paddable) for part in parts) and not is_traced((parts, key))
@@ -79,11 +84,8 @@ def value_bounds(
     bounds = bounds._replace(exercise_probability=chances, allowance=allowance)
     caveats = caveats_of(problem)
     require_finite((bounds.lower, bounds.upper))
-    if not is_traced(bounds) and (paying := int(bounds.paying_paths)) < FEWEST_PAYING:
-        caveats += (
-            f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
-            "trusted. The option is worth next to nothing, or its value lies in rarer events.",
-        )
+    if not is_traced(bounds):
+        caveats += few_paid(int(bounds.paying_paths), paths)
     lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in bounds[:2])
     return bounds._replace(lower=lower, upper=upper)
 
@@ -93,7 +95,8 @@ def require_finite(estimates: tuple[Estimate, ...]) -> None:
     if not is_traced(leaves) and not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError(
             "The simulation gave NaN or infinity. Either the prices overflow (check vol, rate and "
-            "maturity), or the payoff, the model, a boundary or a diverged fit returns NaN."
+            "maturity), or the payoff, a boundary or a diverged fit returns NaN, or the model "
+            "does, as when an Euler step takes a price below zero and into a square root."
         )
 
 

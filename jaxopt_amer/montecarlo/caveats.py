@@ -1,9 +1,16 @@
 """Says in words what a bound on a problem leaves out of the option's true price."""
 
+import numpy as np
+from jaxtyping import Array
+
 from jaxopt_amer.montecarlo.coverage import Coverage
+from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.tracing import known
 
 UNMEASURED = "Exercise at any time is worth more; bracket, outside jit, measures by how much."
+# With fewer paying paths than this, a sample's variance means little.
+FEWEST_PAYING = 30
 
 
 def caveats_of(problem: Problem) -> tuple[str, ...]:
@@ -21,10 +28,7 @@ def caveats_of(problem: Problem) -> tuple[str, ...]:
             "for these dividends has them."
         )
     if not problem.model.exact:
-        found.append(
-            f"The model was stepped approximately, in {steps:,} steps. "
-            "The standard errors and the interval leave that bias out."
-        )
+        found.append(stepped(steps))
     if on.accrues:
         found.append(f"The running average or integral took {steps:,} steps, not continuously.")
     if on.is_watched_on_dates:
@@ -33,6 +37,29 @@ def caveats_of(problem: Problem) -> tuple[str, ...]:
             "contract, not for one that is watched continuously."
         )
     return tuple(found)
+
+
+def stepped(steps: int) -> str:
+    return (
+        f"The model was stepped approximately, in {steps:,} steps. "
+        "The standard errors and the interval leave that bias out."
+    )
+
+
+def few_paid(paying: int, paths: int) -> tuple[str, ...]:
+    if paying >= FEWEST_PAYING:
+        return ()
+    return (
+        f"Only {paying} of {paths:,} paths paid anything, so the standard errors cannot be "
+        "trusted. The option is worth next to nothing, or its value lies in rarer events.",
+    )
+
+
+def with_few_paid(estimate: Estimate, share: Array, paths: int) -> Estimate:
+    """`estimate`, with `few_paid` for the `share` of paths that paid, unless that is unknown."""
+    found = known(share)
+    added = () if found is None or np.isnan(found) else few_paid(round(float(found) * paths), paths)
+    return Estimate(estimate.value, estimate.stderr, estimate.caveats + added)
 
 
 def _reason(problem: Problem) -> str:

@@ -56,6 +56,11 @@ class Draws(eqx.Module):
         offset = jnp.asarray(index).astype(jnp.uint32) * self.chunks
         return Draws(self.root, self.first_chunk + offset, self.chunks)
 
+    def sibling(self, number: Any) -> "Draws":
+        """The same run of another sample, which is independent for each `number`."""
+        words = 2 * jnp.asarray(number).astype(jnp.uint32) + np.arange(2, dtype=np.uint32)
+        return Draws(philox(~self.root[0], ~self.root[1], words), self.first_chunk, self.chunks)
+
     def bits(
         self, rows: int, step: Any = 0, use: int = 0, first: Any = 0
     ) -> UInt32[Array, "rows paths"]:

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxopt_amer.montecarlo.admission import AXES, PATHS
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.stepping import Shocks
+from jaxopt_amer.support.foreign import is_built_in, shape_of
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.shapes import (
     PerPath,
@@ -66,6 +68,23 @@ class Paddable(Readable):
     @abc.abstractmethod
     def padded(self, dates: int) -> Self:
         """The same fit with arrays for that many dates, and no trace of their true number."""
+
+
+def check_policy(policy: Policy | None, problem: Problem) -> None:
+    """Raises unless a user's own policy answers yes or no for each path."""
+    if policy is None or is_built_in(policy):
+        return
+    name = f"{type(policy).__name__}.exercises"
+    answer = shape_of(
+        name,
+        lambda: jnp.asarray(policy.exercises(problem, jnp.zeros((), int), problem.start(PATHS))),
+        AXES,
+    )
+    if jnp.issubdtype(answer.dtype, jnp.inexact) or answer.shape not in ((), (PATHS,)):
+        raise ValueError(
+            f"{name} must return True or False for each path, but returned {answer.dtype} of "
+            f"shape {answer.shape}. {AXES}"
+        )
 
 
 def require_fitted(name: str, item: Any, kind: type) -> None:

@@ -14,10 +14,12 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.statistics import Underlying
 from jaxopt_amer.features.rows import feature_rows
 from jaxopt_amer.models.base import Model, check_types
+from jaxopt_amer.montecarlo.admission import check_parts
 from jaxopt_amer.montecarlo.coverage import Coverage, planned
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.grid import Grid, Times
 from jaxopt_amer.montecarlo.stepping import Parts, Shocks, step
+from jaxopt_amer.support.foreign import is_built_in
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import padded
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar, State, StepNormals
@@ -46,7 +48,7 @@ class Problem(eqx.Module):
     ) -> "Problem":
         """`dates` is the grid of an American option; `substeps` divides each step evenly."""
         check_types(option, model)
-        option.payoff.on.check_assets(model.assets)
+        check_parts(option, model)
         substeps = count("substeps", substeps, most=MOST_DATES)
         return _build(option, model, substeps, *planned(option, model, dates))
 
@@ -54,6 +56,11 @@ class Problem(eqx.Module):
         """The same grid, with a model whose numbers have moved."""
         discounts = jax.vmap(model.discount)(self.times)
         return dataclasses.replace(self, model=model.prepared(), discounts=discounts)
+
+    def rebuilt(self, option: Option, model: Model) -> "Problem":
+        """The like of this problem, for a contract whose numbers have moved, its times too."""
+        lent = None if self.dates is None else self.times
+        return _build(option, model, self.grid.regular, self.dates, lent, self.coverage)
 
     def thinned(self, dates: np.ndarray) -> "Problem":
         """The same problem on just these of its dates, which include the first for exercise."""
@@ -131,6 +138,10 @@ class Problem(eqx.Module):
     def payoff(self, date: Any, state: State) -> PerPath:
         """What exercise pays, discounted to today. Zero on a date that allows none."""
         amount = self.option.payoff.amount(self.level(state)) * self.alive(state)
+        if not is_built_in(self.model):
+            # A payoff's comparisons would turn a broken state into a payment of zero.
+            is_sound = jnp.isfinite(self.prices(state)).all(0) & ~jnp.isnan(state).any(0)
+            amount = jnp.where(is_sound, amount, jnp.nan)
         allowed = date >= self.grid.first_exercise
         return (self.discounts[date] * allowed * amount).astype(state.dtype)
 

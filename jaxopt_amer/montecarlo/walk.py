@@ -15,11 +15,13 @@ from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.shapes import PerPath, State
 
+StopDates = Int[Array, " paths"]
+
 
 class Stop(NamedTuple):
     """Where the policy stopped each path: its date, the payoff, and the martingale."""
 
-    date: Int[Array, " paths"]
+    date: StopDates
     paid: PerPath
     hedge: PerPath
     allowance: PerPath
@@ -33,34 +35,45 @@ class Walk(NamedTuple):
     stop: Stop
     best: PerPath
     """The most that the ceiling less the martingale has been, on the dates after today."""
+    best_date: StopDates
 
 
 def walk(
-    problem: Problem, policy: Policy | None, martingale: Martingale | None, draws: Draws
+    problem: Problem,
+    policy: Policy | StopDates | None,
+    martingale: Martingale | None,
+    draws: Draws,
 ) -> Walk:
-    """The walk at maturity. No policy means waiting until then; no martingale, zero."""
+    """The walk at maturity. No policy means waiting until then; no martingale, zero.
+
+    In place of a policy, each path may be given the date on which it stops.
+    """
     move = _mover(problem, martingale, draws)
     ceiling = ceiling_of(problem) if problem.coverage.needs_ceiling else None
 
     def onward(date: Array, so_far: Walk) -> Walk:
-        running = so_far.running
-        if policy is not None:
+        # A path that has gone NaN stops there, so that the bound shows it.
+        running = so_far.running & ~jnp.isnan(so_far.stop.paid)
+        if isinstance(policy, Policy):
             wanted = policy.exercises(problem, date, so_far.state)
             running &= ~(wanted & worth_taking(so_far.stop.paid))
+        elif policy is not None:
+            running &= date < policy
         state, increment = move(date, so_far.state)
         date, hedge = date + 1, so_far.hedge + increment
         paid = problem.payoff(date, state)
         most = paid if ceiling is None else ceiling(date, state)
         here = Stop(date.astype(jnp.int32), paid, hedge, most - paid)
         stop = jax.tree.map(lambda new, old: jnp.where(running, new, old), here, so_far.stop)
-        counts = worth_taking(most) | (date == problem.grid.last)
-        best = jnp.maximum(so_far.best, jnp.where(counts, most - hedge, -jnp.inf))
-        return Walk(state, hedge, running, stop, best)
+        counts = worth_taking(most) | jnp.isnan(most) | (date == problem.grid.last)
+        net = jnp.where(counts, most - hedge, -jnp.inf)
+        best_date = jnp.where(net > so_far.best, here.date, so_far.best_date)
+        return Walk(state, hedge, running, stop, jnp.maximum(so_far.best, net), best_date)
 
     state = problem.start(draws.paths)
     zero = jnp.zeros(draws.paths, state.dtype)
     today = Stop(zero.astype(jnp.int32), problem.payoff(0, state), zero, zero)
-    start = Walk(state, zero, zero == 0, today, zero - jnp.inf)
+    start = Walk(state, zero, zero == 0, today, zero - jnp.inf, today.date)
     # Under autodiff, recomputing each step keeps its inner draws out of memory.
     onward = jax.checkpoint(onward, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.fori_loop(0, problem.grid.last, onward, start)

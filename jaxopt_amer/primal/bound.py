@@ -3,7 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.derivatives.jumps import guard_slopes
+from jaxopt_amer.derivatives.bounds import guarded_bound
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
@@ -35,4 +35,6 @@ def lower_bound(
         require_fitted("martingale", martingale, Martingale)
     problem = problem_for(option, model, dates, policy=policy, martingale=martingale)
     bounds = value_bounds(problem, policy, martingale, key=key, paths=paths, block=block)
-    return guard_slopes([bounds.lower], problem, key)[0]
+    return guarded_bound(
+        bounds.lower, (option, model), problem, policy, martingale, key=key, paths=paths
+    )

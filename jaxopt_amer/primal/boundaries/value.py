@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.derivatives.jumps import guard_slopes
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import require_finite
@@ -76,7 +75,7 @@ def boundary_value(
     # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
     run = _compiled_average if is_traced((inputs, key)) else average
     moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
-    return guard_slopes([finished(moments, caveats, (boundary, option, model))], problem, key)[0]
+    return finished(moments, caveats, (boundary, option, model))
 
 
 def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:

@@ -1,0 +1,199 @@
+"""Derivatives from bumps on common paths, on which the exercise rule is free to respond.
+
+Each bump is taken at ±1 and ±2 times its size, and the two results are extrapolated to zero size.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from jaxopt_amer.contracts.payoffs import worth_taking
+from jaxopt_amer.derivatives.pathwise import GROUP, group_gradients
+from jaxopt_amer.derivatives.shifts import Shifts, has_positive_spot, shifted
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.interfaces import Policy
+from jaxopt_amer.montecarlo.moments import Moments
+from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.walk import walk
+from jaxopt_amer.support.foreign import is_built_in
+from jaxopt_amer.support.shapes import Scalar, State
+
+Flat = Float[Array, " inputs"]
+PerProbe = Float[Array, " probes"]
+
+# A bump moves what the option is written on by this share of its spread at maturity.
+_SHARE = 0.3
+# It is at most this share of a positive spot, in logs, or of any other input that is not tiny.
+_MOST_OF_SPOT, _MOST_OF_OTHERS, _ALWAYS_ALLOWED = 0.4, 0.2, 0.02
+_SIZING_ROUNDS = 3
+
+
+class Bumped(eqx.Module):
+    """A policy's value, or with `of_delta` its pathwise delta, as the inputs at `levels` move."""
+
+    problem: Problem
+    model: Model
+    policy: Policy
+    levels: Shifts
+    of_delta: bool = eqx.field(static=True)
+
+    def shifts(self, move: Flat) -> Shifts:
+        """A positive spot moves in logs, which keeps it positive and its effect nearly linear."""
+        shifts = ravel_pytree(self.levels)[1](move)
+        if has_positive_spot(self.model):
+            spot = self.levels["spot"]
+            shifts["spot"] = spot * jnp.expm1(shifts["spot"] / spot)
+        return shifts
+
+    def by_spot(self, of_spot: Any, of_others: Any) -> Flat:
+        """For each input, one of two functions of its level."""
+        chosen = {name: (of_spot if name == "spot" else of_others) for name in self.levels}
+        return ravel_pytree({name: chosen[name](x) + 0 * x for name, x in self.levels.items()})[0]
+
+    def __call__(self, move: Flat, today: Array, draws: Draws) -> Float[Array, "outputs samples"]:
+        shifts = self.shifts(move)
+        # A built-in model's state needs the new spot to give prices. Its other inputs stay as the
+        # rule knew them, so that the rule is the same function of the prices.
+        known = {"spot": shifts["spot"]} if has_positive_spot(self.model) else shifts
+        seen = shifted(self.model, known)
+        rule = _Rule(self.policy, dataclasses.replace(self.problem, model=seen.prepared()), today)
+        if self.of_delta:
+            zero = {"spot": jnp.zeros_like(shifts["spot"])}
+            slopes = group_gradients((self.problem.under(seen), seen, rule, zero), draws)[2]
+            return slopes["spot"].reshape(-1, draws.paths // GROUP)
+        there = self.problem.under(shifted(self.model, shifts))
+        return walk(there, rule, None, draws).stop.paid[None]
+
+
+class Figure(NamedTuple):
+    """A derivative for each probe and output, with an estimate of the bias that is left in it."""
+
+    value: Any
+    stderr: Any
+    bias: Any
+
+
+class Differences(NamedTuple):
+    """Derivatives per length of each probe's move."""
+
+    first: Figure
+    second: Figure
+    curvature: Figure
+    """The second derivative in the input itself, where the move was in its log."""
+    is_kinked: Any
+    """Whether the slopes on the two sides differ, so that there is no derivative."""
+
+
+@eqx.filter_jit
+def bump_sizes(bumped: Bumped, inputs: Array, draws: Draws) -> PerProbe:
+    """How far to move each of those inputs. Their units are unknown, so it is found by trial."""
+    problem, flat = bumped.problem, ravel_pytree(bumped.levels)[0]
+    is_positive = has_positive_spot(bumped.model)
+    longest = bumped.by_spot(
+        lambda spot: _MOST_OF_SPOT * spot if is_positive else jnp.inf,
+        lambda level: jnp.maximum(_MOST_OF_OTHERS * jnp.abs(level), _ALWAYS_ALLOWED),
+    )
+
+    def at_maturity(move: Flat) -> Float[Array, "rows paths"]:
+        there = problem.under(shifted(bumped.model, bumped.shifts(move)))
+        state = walk(there, None, None, draws).state
+        # A user's own level may be the payoff itself, jumps and all.
+        is_known = is_built_in(problem.option.payoff.on)
+        return there.level(state)[None] if is_known else there.prices(state)
+
+    def size_of(index: Array) -> Scalar:
+        def resized(_: Any, size: Scalar) -> Scalar:
+            move = jnp.zeros_like(flat).at[index].set(size)
+            up, down = jax.lax.map(at_maturity, jnp.stack([move, -move]))
+            spread = (up + down).std(axis=1) + 1e-3 * jnp.abs(up + down).mean(axis=1)
+            share = (jnp.sqrt(((up - down) ** 2).mean(axis=1)) / (spread + 1e-30)).max()
+            growth = jnp.where(jnp.isnan(share), 0.25, jnp.clip(_SHARE / share, 1 / 100, 100))
+            return jnp.minimum(size * growth, longest[index])
+
+        first = jnp.minimum(0.05 * jnp.where(flat[index] == 0, 1, abs(flat[index])), longest[index])
+        return jax.lax.fori_loop(0, _SIZING_ROUNDS, resized, first)
+
+    return jax.lax.map(size_of, inputs)
+
+
+def stencils(
+    inputs: tuple[Bumped, Float[Array, "probes inputs"], PerProbe, Bool[Array, " probes"]],
+    draws: Draws,
+) -> dict[str, Float[Array, "probes outputs samples"]]:
+    """Samples of the differences along each move, at its scale. Each has paths of its own."""
+    bumped, moves, scales, is_wanted = inputs
+    problem, today = bumped.problem, bumped.problem.start(1)
+    now = jnp.asarray(bumped.policy.exercises(problem, jnp.zeros((), int), today), bool)
+    now &= worth_taking(problem.payoff(0, today))
+    in_logs = bumped.by_spot(
+        lambda x: has_positive_spot(bumped.model) / (x + (x == 0)), lambda _: 0
+    )
+    nodes = np.array([1, -1, 2, -2] if bumped.of_delta else [1, -1, 2, -2, 0], np.int8)
+
+    def one(move: Flat, scale: Scalar, number: Array) -> dict[str, Array]:
+        own = draws.sibling(number)
+        found = jax.lax.map(lambda node: bumped(node * scale * move, now, own), nodes)
+        near, far = (found[0] - found[1]) / (2 * scale), (found[2] - found[3]) / (4 * scale)
+        samples = {"size": jnp.abs(found[0]), "first": _extrapolated(near, far)}
+        if not bumped.of_delta:
+            rises = found[:4] - found[4]
+            near, far = rises[:2].sum(0) / scale**2, rises[2:].sum(0) / (2 * scale) ** 2
+            samples["second"] = _extrapolated(near, far)
+            samples["curvature"] = samples["second"] - (in_logs @ move) * samples["first"]
+        return samples
+
+    def if_wanted(probe: tuple[Any, ...]) -> dict[str, Array]:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compiled, *probe[1:]))
+        return jax.lax.cond(probe[0], compiled, lambda *_: blank, *probe[1:])
+
+    compiled = jax.jit(one)  # So that it is traced once.
+    return jax.lax.map(if_wanted, (is_wanted, moves, scales, jnp.arange(len(scales))))
+
+
+@eqx.filter_jit
+def differences_of(moments: Moments, scales: PerProbe) -> Differences:
+    found, scale = moments.estimate(), scales[:, None]
+    rounding = 8 * jnp.finfo(scales.dtype).eps * found.value["size"]
+
+    def surely(name: str, order: int, errors: float) -> Array:
+        """The part of the extrapolation's correction that noise cannot explain."""
+        noise = found.stderr[name][:, 1] + rounding / scale**order
+        return jnp.maximum(jnp.abs(found.value[name][:, 1]) - errors * noise, 0)
+
+    def figure(name: str, order: int, doubt: Array | float = 0.0) -> Figure:
+        value, correction = found.value[name][:, 0], surely(name, order, 2) + doubt
+        # The next term of the series is smaller by about the same ratio again.
+        bias = correction * jnp.minimum(8 * correction / (jnp.abs(value) + 1e-30), 1)
+        return Figure(value, jnp.hypot(found.stderr[name][:, 0], rounding / scale**order), bias)
+
+    if "second" not in found.value:
+        return Differences(*[figure("first", 1)] * 3, jnp.zeros_like(rounding, bool))
+    # At a kink, this is half the gap between the slopes on the two sides.
+    kink = 3 * scale * surely("second", 2, 4)
+    first, second = figure("first", 1, kink), figure("second", 2)
+    is_kinked = 5 * kink > jnp.maximum(jnp.abs(first.value), scale * jnp.abs(second.value))
+    return Differences(first, second, figure("curvature", 2), is_kinked)
+
+
+def _extrapolated(near: Array, far: Array) -> Float[Array, "2 outputs samples"]:
+    """The estimate at zero size, and the correction that led there."""
+    correction = (near - far) / 3
+    return jnp.stack([near + correction, correction])
+
+
+class _Rule(Policy):
+    """`policy` on the problem as `seen`. Today's choice stays, as a fit saw only one state then."""
+
+    policy: Policy
+    seen: Problem
+    today: Bool[Array, " 1"]
+
+    def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        return jnp.where(date == 0, self.today, self.policy.exercises(self.seen, date, state))

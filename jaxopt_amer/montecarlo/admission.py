@@ -1,0 +1,71 @@
+"""Tries a user's own model and payoff on a few made-up paths, before any real one is drawn."""
+
+import jax.numpy as jnp
+
+from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Payoff
+from jaxopt_amer.models.base import Model
+from jaxopt_amer.support.foreign import is_built_in, require_shape, shape_of
+
+# Unlike any likely number of assets, so that two axes cannot be swapped unseen.
+PATHS = 131
+AXES = f"Paths lie along the last axis, here {PATHS} of them."
+
+
+def check_parts(option: Option, model: Model) -> None:
+    if not is_built_in(model):
+        _check_model(model)
+    option.payoff.on.check_assets(model.assets)
+    if not is_built_in(option.payoff):
+        _check_payoff(option.payoff, model.assets)
+
+
+def _check_model(model: Model) -> None:
+    name = type(model).__name__
+    start = shape_of(f"{name}.start", lambda: jnp.asarray(model.start())).shape
+    if len(start) != 1:
+        raise ValueError(
+            f"{name}.start must return a vector, even for one asset, but returned shape {start}."
+        )
+    state = (*start, PATHS)
+    prices = shape_of(f"{name}.prices", lambda: model.prices(jnp.ones(state)), AXES).shape
+    if len(prices) != 2 or prices != (model.assets, PATHS):
+        raise ValueError(
+            f"{name}.prices must return shape (assets, paths), but returned {prices}. {AXES}"
+        )
+    require_shape(
+        f"{name}.step",
+        lambda: model.step(
+            jnp.ones(state), jnp.ones((model.factors, PATHS)), jnp.zeros(()), jnp.ones(())
+        ),
+        state,
+        f"It got {model.factors} rows of normals; the property factors sets how many. {AXES}",
+    )
+    require_shape(f"{name}.discount", lambda: model.discount(jnp.ones(())), (), "It has one time.")
+    require_shape(
+        f"{name}.hidden",
+        lambda: jnp.vstack([jnp.ones(PATHS), *model.hidden(jnp.ones(state))])[0],
+        (PATHS,),
+        AXES,
+    )
+
+
+def _check_payoff(payoff: Payoff, assets: int) -> None:
+    on, name, prices = payoff.on, type(payoff.on).__name__, (assets, PATHS)
+    memory = shape_of(f"{name}.start", lambda: on.start(jnp.ones(prices)), AXES).shape
+    if memory[-1:] != (PATHS,) or len(memory) > 2:
+        raise ValueError(f"{name}.start must return shape (size, paths), but returned {memory}.")
+    memory = memory if len(memory) == 2 else (1, PATHS)
+    ones = jnp.ones
+    methods = {
+        "update": lambda: on.update(ones(memory), ones(prices), ones(())),
+        "accrue": lambda: on.accrue(
+            ones(memory), ones(prices), ones(prices), 0 * ones(()), ones(())
+        ),
+    }
+    for method, call in methods.items():
+        require_shape(f"{name}.{method}", lambda call=call: jnp.atleast_2d(call()), memory, AXES)
+    require_shape(f"{name}.level", lambda: on.level(ones(prices), ones(memory)), (PATHS,), AXES)
+    require_shape(
+        f"{type(payoff).__name__}.amount", lambda: payoff.amount(ones(PATHS)), (PATHS,), AXES
+    )
