@@ -12,7 +12,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxopt_amer.optim.box import checked_box, projected
 from jaxopt_amer.optim.frame import Frame, stacked_rows
 from jaxopt_amer.optim.regression import Matrix, Regression, Vector
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.inputs import NON_NEGATIVE, POSITIVE, Rule, real
+from jaxopt_amer.support.tracing import is_traced
 
 _DECAY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 # No curvature counts as less than this share of the largest.
@@ -43,7 +45,7 @@ def affine_invariant(
     max_step: float = 1.0,
     decay: float = 0.6,
     recency: float = 0.0,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Minimises from noisy gradients W by θ ← θ - n^(-decay) K W, with no learning rate.
 
     K inverts the slope of a running regression of the gradients on the parameters. Begin at the
@@ -69,6 +71,8 @@ def affine_invariant(
     box = checked_box(lower, upper, start_points, rows)
     radius, power = real("max_step", max_step, POSITIVE), real("decay", decay, _DECAY)
     emphasis = real("recency", recency, NON_NEGATIVE)
+    if not safeguard and not is_traced(max_step) and np.asarray(max_step) != 1:
+        warn(f"max_step = {max_step} is not used with safeguard = False. Leave one of them out.")
 
     def init(params: Any) -> AffineInvariantState:
         _check_params(params, start_points)
@@ -92,7 +96,10 @@ def affine_invariant(
             target = projected(target, frame.axes @ gain @ frame.axes.T, *box)
         return jnp.clip(target, *box)
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, AffineInvariantState]:
+    # A chain hands its extra arguments, such as `value`, to every member.
+    def update(
+        updates: Any, state: Any, params: Any = None, **_: Any
+    ) -> tuple[Any, AffineInvariantState]:
         if params is None:
             raise ValueError("affine_invariant needs params: call update(grads, state, params).")
         point, gradient, average = (
@@ -119,7 +126,7 @@ def affine_invariant(
         answer = _shaped_like(params, jnp.where(usable, mean, average) + spoiled)
         return _shaped_like(params, target - point + spoiled), state._replace(average=answer)
 
-    return optax.GradientTransformation(init, update)  # pyright: ignore[reportArgumentType]
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
 def averaged_params(state: Any) -> Any:

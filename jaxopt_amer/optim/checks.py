@@ -4,8 +4,10 @@ import optax
 
 
 def checked_optimizer(
-    optimizer: optax.GradientTransformation | None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None,
 ) -> optax.GradientTransformation | None:
+    if isinstance(optimizer, optax.MultiSteps):
+        return optimizer.gradient_transformation()
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"optimizer must come from optax, such as optax.adam(0.01), but got {optimizer!r}."

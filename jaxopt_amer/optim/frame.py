@@ -57,7 +57,7 @@ def stacked_rows(start_points: PyTree) -> Float[Array, "n p"]:
             f"its leaves have shapes {shapes}. Use jax.tree.map(lambda *x: jnp.stack(x), *points)."
         )
     numpy = jnp if is_traced(start_points) else np
-    rows = numpy.hstack([numpy.reshape(x, (shapes[0][0], -1)) for x in leaves])
+    rows = numpy.hstack([numpy.asarray(x).reshape(shapes[0][0], -1) for x in leaves])
     if len(rows) <= rows.shape[1]:
         raise ValueError(
             f"start_points has {len(rows)} points, but {rows.shape[1]} parameters need at least "

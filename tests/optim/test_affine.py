@@ -194,3 +194,19 @@ def test_misuse_is_explained():
         optimizer.update(STARTS[0], optimizer.init(STARTS[0]))
     with pytest.raises(ValueError, match="holds 0"):
         ja.averaged_params(optax.EmptyState())
+
+
+def test_it_can_be_built_inside_jit_and_takes_extra_arguments():
+    starts = {"x": jnp.array([0.0, 1.0])}
+    optimizer = optax.inject_hyperparams(ja.affine_invariant)(starts, lower=-5.0, max_step=10.0)
+    update, params = jax.jit(optimizer.update), {"x": jnp.zeros(())}
+    state = optimizer.init(params)
+    for _ in range(2):
+        updates, state = update({"x": 2 * (params["x"] - 3)}, state, params)
+        params = optax.apply_updates(params, updates)
+    assert params["x"] == pytest.approx(1 + 2 * 2**-0.6)
+    plain = ja.affine_invariant(starts)
+    first = jax.jit(plain.update)(
+        params, state.inner_state._replace(count=jnp.int32(0)), params, value=1.0
+    )
+    assert first[0]["x"] == pytest.approx(1 - params["x"])
