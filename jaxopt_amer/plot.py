@@ -19,6 +19,7 @@ from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.one_asset import pricing
+from jaxopt_amer.support.cautions import warn
 
 try:
     import matplotlib.pyplot as plt
@@ -56,6 +57,8 @@ def exercise_region(
     ax = ax or plt.subplots(figsize=(6.8, 4.4), layout="constrained")[1]
     sample = simulate(problem, Draws.of(jax.random.key(0), Purpose.PILOT, 2048)).states
     if model.assets == 1:
+        if date is not None:
+            warn(f"date = {date} is not used: one asset is drawn at all dates. Leave it out.")
         states = _span(sample[-1])
         # A fit has seen one price only on today's date, so that is left out.
         x, y = problem.times[1:], problem.prices(states)[0]

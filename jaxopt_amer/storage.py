@@ -29,6 +29,7 @@ from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
 from jaxopt_amer.primal.boundaries.policy import BoundaryPolicy
 from jaxopt_amer.primal.longstaff_schwartz import RegressionPolicy
 from jaxopt_amer.primal.polynomial import Polynomial
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.files import written_whole
 from jaxopt_amer.support.tracing import is_traced
 
@@ -94,7 +95,11 @@ def save(path: Path, fitted: Policy | Martingale | Boundary) -> None:
 def load(path: Path, *, using: Iterable[Callable[..., Any]] = ()) -> Any:
     """Reads what `save` wrote. `using` lists any of your own classes and functions in it."""
     record = _read(path)
-    own = {_own_name(item): item for item in using}
+    own: dict[str, Any] = {}
+    for item in using:
+        if own.get(name := _own_name(item), item) is not item:
+            warn(f"using lists two things named {name}, and only the last is used. Rename one.")
+        own[name] = item
     try:
         return _decode(record["content"], own)
     except _Unlisted as missing:

@@ -15,16 +15,17 @@ class FirstBelow80(ja.Policy):
         return problem.prices(state)[0] < 80
 
 
-def draw(assets):
+def draw(assets, **named):
     option = ja.Option(ja.Put(strike=100, on=ja.Minimum()), ja.Bermudan(maturity=1, dates=4))
     model = ja.BlackScholes(spot=np.full(assets, 100), rate=0.05, vol=0.3)
-    mesh = plot.exercise_region(FirstBelow80(), option, model).collections[0]
+    mesh = plot.exercise_region(FirstBelow80(), option, model, **named).collections[0]
     corners = mesh.get_coordinates()
     return mesh.get_array(), (corners[:-1, :-1] + corners[1:, 1:]) / 2
 
 
 def test_one_asset_is_drawn_against_time():
-    regions, centres = draw(1)
+    with pytest.warns(UserWarning, match="date = 2 is not used"):
+        regions, centres = draw(1, date=2)
     for date, edge in ((1, 80), (-1, 100)):
         first_above = np.argmax(regions[:, date] != 2)
         assert centres[first_above - 1, date, 1] < edge < centres[first_above, date, 1]

@@ -150,3 +150,8 @@ def test_a_failed_save_keeps_the_older_file(tmp_path):
         with pytest.raises(ValueError, match=r"must be a policy|cannot be saved"):
             ja.save(path, unsavable)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["older"]
+
+
+def test_two_functions_of_one_name_cannot_both_be_used():
+    with pytest.warns(UserWarning, match="two things named <lambda>"):
+        ja.load(SAVED / "regression-policy.put.json", using=[lambda x: x, lambda x: -x])

@@ -27,7 +27,7 @@ from jaxopt_amer.models.black_scholes import MOST_ASSETS, BlackScholes
 from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
 from jaxopt_amer.montecarlo.grid import checked_dates, takes_dates
-from jaxopt_amer.support.cautions import PercentageWarning
+from jaxopt_amer.support.cautions import PercentageWarning, warn
 from jaxopt_amer.support.inputs import count
 
 FORMAT_VERSION = 1
@@ -156,7 +156,7 @@ def _black_scholes(table: Table) -> BlackScholes:
         dividend_yield=_parameter(table, "dividend_yield") if "dividend_yield" in table else 0.0,
         correlation=table.numbers("correlation", 0.0),
         dividends=_dated(table, "dividends", CashDividends, "amounts")
-        if "dividends" in table
+        if table.entries.get("dividends", []) != []
         else None,
     )
 
@@ -196,7 +196,9 @@ def _percentages_refused(table: Table) -> Iterator[None]:
         yield
     for warning in caught:
         found = warning.message
-        if isinstance(found, PercentageWarning) and table.largest_bare(found.name) >= found.limit:
+        if not isinstance(found, PercentageWarning):
+            warn(found)
+        elif table.largest_bare(found.name) >= found.limit:
             spelt = f'"{100 * found.value:g}%"'
             raise ValueError(f"{found} If it is so high, write it with a sign: {spelt}.")
 

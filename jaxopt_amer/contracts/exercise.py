@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.support.cautions import warn_if_days
+from jaxopt_amer.support.cautions import warn_if_dates_are_days, warn_if_days
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, increasing, real
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import is_traced
 
 MOST_DATES = 10_000
+_AHEAD = NON_NEGATIVE._replace(wording=f"{NON_NEGATIVE.wording} (leave out what has passed)")
 
 
 class Exercise(Readable):
@@ -41,7 +42,7 @@ class _Early(Exercise):
 
     def _set_window(self, maturity: Numbers, start: Numbers | None) -> None:
         self.maturity = _checked_maturity(maturity)
-        self.start = None if start is None else real("start", start, NON_NEGATIVE)
+        self.start = None if start is None else real("start", start, _AHEAD)
         # The wait, as a multiple of the window, sets shapes. So a traced one can only be guessed.
         self._wait = 0.0 if start is None else 1.0
         if self.start is None:
@@ -54,9 +55,10 @@ class _Early(Exercise):
             self.start, self._wait = None, 0.0
         elif first < last:
             self._wait = round(first / (last - first), 4)
+            warn_if_dates_are_days("start", first)
         else:
             raise ValueError(
-                f"start = {first:g} must come before maturity = {last:g}. "
+                f"start = {first:g} must come before maturity = {last:g}, both in years. "
                 "For exercise at maturity alone, use a European schedule."
             )
 
@@ -96,7 +98,8 @@ class Bermudan(_Early):
             self.times = None
             self.starts_today, self.unevenness = self.start is None, 1
         elif times is not None and maturity is None and dates is None and start is None:
-            self.times = increasing("times", times)
+            self.times = increasing("times", times, _AHEAD)
+            warn_if_dates_are_days("times", times)
             count("The number of times", len(self.times), most=MOST_DATES)
             self.maturity = self.times[-1]
             self.dates, self.start, self._wait = None, None, 0.0

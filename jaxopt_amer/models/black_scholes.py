@@ -20,9 +20,10 @@ from jaxopt_amer.models.schedules import (
     asset_shape,
     falls_within,
     integral,
+    is_empty,
     value_at,
 )
-from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
+from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn, warn_if_percentage
 from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Rule, count, real
 from jaxopt_amer.support.numerics import safe_sqrt
 from jaxopt_amer.support.shapes import (
@@ -39,7 +40,7 @@ class BlackScholes(Model):
 
     A vector `spot` means several assets, and a number is shared by all of them. Rates and yields
     are continuously compounded, and 0.05 means 5%. `rate`, `vol` and `dividend_yield` may be
-    `PiecewiseConstant`.
+    `PiecewiseConstant`. A model with no `vol` serves `implied_vol` alone.
     """
 
     spot: Float[Array, "*assets"]
@@ -55,11 +56,13 @@ class BlackScholes(Model):
         *,
         spot: Numbers,
         rate: Numbers | PiecewiseConstant,
-        vol: Numbers | PiecewiseConstant,
+        vol: Numbers | PiecewiseConstant | None = None,
         dividend_yield: Numbers | PiecewiseConstant = 0.0,
         correlation: Numbers = 0.0,
         dividends: CashDividends | None = None,
     ) -> None:
+        if is_empty(dividends.times if isinstance(dividends, CashDividends) else dividends):
+            dividends = None
         if dividends is not None and not isinstance(dividends, CashDividends):
             raise ValueError(
                 f"dividends must be CashDividends(times=, amounts=), but got {dividends!r}. "
@@ -67,14 +70,29 @@ class BlackScholes(Model):
             )
         self.spot = real("spot", spot, POSITIVE, ranks=(0, 1))
         self.rate = _parameter("rate", rate, FINITE, SUSPECT_RATE, ranks=(0,))
-        self.vol = _parameter("vol", vol, NON_NEGATIVE, SUSPECT_VOL)
+        self.vol = _parameter("vol", 0.0 if vol is None else vol, NON_NEGATIVE, SUSPECT_VOL)
         self.dividend_yield = _parameter("dividend_yield", dividend_yield, FINITE, SUSPECT_RATE)
         self.dividends = dividends
         self.correlation = checked_correlation(correlation, self.assets)
         self._root = None
+        # A spot of shape (1,) comes from code that is written for any number of assets.
+        is_single = self.assets == 1 and self.spot.ndim == self.correlation.ndim == 0
+        if is_single and not is_traced(correlation) and np.asarray(correlation) != 0:
+            warn(
+                f"correlation = {correlation} is not used, as there is one asset. For several, "
+                "give spot one entry for each."
+            )
+        if vol is None:
+            self.vol = None  # pyright: ignore[reportAttributeAccessIssue]
 
     @property
     def assets(self) -> int:
+        # Whatever prices an option asks for this first.
+        if self.vol is None:
+            raise ValueError(
+                "The model has no vol, which only implied_vol can do without. Pass vol=, such as "
+                "0.2 for 20%."
+            )
         sized = [(name, shape[0]) for name, shape in self.asset_shapes().items() if shape]
         for name, size in sized[1:]:
             if size != sized[0][1]:
@@ -99,11 +117,9 @@ class BlackScholes(Model):
         return jnp.exp(-integral(self.rate, jnp.zeros_like(time), time))
 
     def breaks(self) -> Float[Array, " breaks"]:
-        dated = [self.dividends, self.vol]
-        times = [
-            item.times for item in dated if isinstance(item, CashDividends | PiecewiseConstant)
-        ]
-        return jnp.concatenate(times) if times else super().breaks()
+        if isinstance(self.vol, PiecewiseConstant):
+            return jnp.concatenate([self.drop_times(), self.vol.times])
+        return self.drop_times()
 
     def prepared(self) -> Self:
         if self._root is not None or self.assets == 1:
@@ -124,7 +140,7 @@ class BlackScholes(Model):
         return (self.rate, self.dividend_yield) if type(self) is BlackScholes else None
 
     def drop_times(self) -> Float[Array, " drops"]:
-        return super().drop_times() if self.dividends is None else self.dividends.times
+        return super().drop_times() if self.dividends is None else self.dividends.drop_times
 
     def without_drops(self) -> Self:
         return eqx.tree_at(lambda model: model.dividends, self, None, is_leaf=lambda x: x is None)
@@ -132,8 +148,8 @@ class BlackScholes(Model):
     def after_drops(self, state: State, start: Scalar, end: Scalar) -> State:
         if self.dividends is None:
             return state
-        due = falls_within(self.dividends.times, start, end)
-        paid = _column(due.astype(state.dtype) @ self.dividends.amounts / self.spot)
+        due = falls_within(self.drop_times(), start, end)
+        paid = _column(self.dividends.paid(start, end) / self.spot)
         # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
         return jnp.where(due.any(), jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15)), state)
 
@@ -182,4 +198,6 @@ def _parameter(
     given = value.values if is_traced(value) else np.asarray(value.values)
     values = real(name, given, rule, ranks=[rank + 1 for rank in ranks])
     warn_if_percentage(name, given, suspect)
+    if is_empty(value.times):
+        return values[0]
     return eqx.tree_at(lambda schedule: schedule.values, value, values)

@@ -15,6 +15,7 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.schedules import SAME_DAY, falls_within
 from jaxopt_amer.montecarlo.grid import Dates, checked_dates, eves
+from jaxopt_amer.support.cautions import warn_if_dividends_are_days
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import is_traced, known
 
@@ -48,6 +49,7 @@ class Plan(NamedTuple):
 
 
 def planned(option: Option, model: Model, dates: int | None) -> Plan:
+    warn_if_dividends_are_days(model.drop_times(), option.maturity)
     steps = checked_dates(option, dates)
     if steps is None or not isinstance(option.exercise, American):
         return Plan(steps, None, Coverage.OWN_DATES)

@@ -17,12 +17,14 @@ from jaxopt_amer.contracts.statistics import OnlyAsset
 from jaxopt_amer.models.base import Model, check_types
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.schedules import (
+    INSTANT,
     CashDividends,
     Parameter,
     PiecewiseConstant,
     integral,
     value_at,
 )
+from jaxopt_amer.support.cautions import warn_if_dividends_are_days
 
 Style = Literal["american", "bermudan", "european"]
 BERMUDAN_DATES = "Bermudan dates"
@@ -86,8 +88,11 @@ class Contract(eqx.Module):
     def decay(self, price: Array, delta: Array, gamma: Array) -> Array:
         """Theta by the pricing equation, which holds whatever dates and dividends lie ahead."""
         rate, dividend_yield, vol = self.today()
-        diffusion = vol**2 / 2 * self.spot * (self.spot * gamma)
-        return rate * price - (rate - dividend_yield) * self.spot * delta - diffusion
+        # Time passes only after today's dividend has left the price.
+        paid = 0 if self.dividends is None else self.dividends.paid(0, INSTANT)
+        spot = jnp.maximum(self.spot - paid, 0)
+        diffusion = vol**2 / 2 * spot * (spot * gamma)
+        return rate * price - (rate - dividend_yield) * spot * delta - diffusion
 
     def exercisable_today(self) -> Bool[Array, "..."]:
         if self.style == "american":
@@ -148,6 +153,8 @@ def contract_of(option: Option, model: Model) -> Contract:
     payoff, exercise = option.payoff, option.exercise
     if not is_put_or_call(payoff) or type(payoff.on) is not OnlyAsset:
         raise ValueError(f"The engines take a Put or a Call with no `on`. {_USE_BRACKET}")
+    if model.dividends is not None:
+        warn_if_dividends_are_days(model.dividends.times, exercise.maturity)
     return Contract(
         # A NumPy sign stays concrete under `jit`, which helps to choose the engine.
         sign=np.asarray(payoff.sign, model.spot.dtype),  # pyright: ignore[reportArgumentType]

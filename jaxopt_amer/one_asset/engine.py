@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,8 @@ from jaxopt_amer.models.schedules import raised
 from jaxopt_amer.one_asset.contract import Contract
 from jaxopt_amer.support.formatting import Readable, Report, is_one_number, spelled_out
 from jaxopt_amer.support.tracing import known
+
+_STEPS_A_YEAR = 8
 
 
 class Greeks(NamedTuple):
@@ -68,6 +71,10 @@ class Engine(Readable):
         """The contract's features that this engine cannot price."""
         return contract.features()
 
+    def doubt(self, contract: Contract, life: float) -> str | None:
+        """Why the price is rough over a long `life`, if it is, and what to do about it."""
+        return None
+
     def region(self, contract: Contract, times: Float[Array, " times"]) -> ExerciseRegion:
         raise ValueError(
             f"{type(self).__name__} gives no exercise boundary. Leave the engine out, or use "
@@ -106,6 +113,14 @@ class Engine(Readable):
 
 class Lattice(Engine):
     """An engine that steps back in time over nodes, three of which surround today's spot."""
+
+    steps: eqx.AbstractVar[int]
+
+    def doubt(self, contract: Contract, life: float) -> str | None:
+        is_pinned = contract.style == "american" and not contract.features()
+        if is_pinned or self.steps >= (wanted := round(_STEPS_A_YEAR * life)):
+            return None
+        return f"its {self.steps:,} steps are long. Name an engine with steps={wanted} or more."
 
     def _theta(self, contract: Contract, greeks: Greeks) -> Array:
         exercised = contract.exercisable_today() & (greeks.price <= contract.payoff(contract.spot))

@@ -4,6 +4,7 @@ import enum
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,8 @@ from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.schedules import PiecewiseConstant
 from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import Engine
 from jaxopt_amer.one_asset.formula import black, normal_density
@@ -18,6 +21,7 @@ from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.grid.timeline import timeline
 from jaxopt_amer.one_asset.limits import zero_vol_put
 from jaxopt_amer.one_asset.routing import run
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import is_one_number, spelled_out
 from jaxopt_amer.support.inputs import Numbers, real
 
@@ -79,10 +83,15 @@ def implied_vol(
 ) -> ImpliedVol:
     """The constant vol at which the option is worth `quote`, and a `VolStatus`.
 
-    The model's own vol is ignored. The result can be differentiated in the quote and in every
-    other input; where there is no solution, the vol is NaN and its derivatives are zero.
+    The model needs no vol, and any that it has is replaced. The result can be differentiated in the
+    quote and in every other input; where there is no solution, the vol is NaN and its derivatives
+    are zero.
     """
+    if isinstance(model, BlackScholes) and model.vol is None:
+        model = eqx.tree_at(lambda m: m.vol, model, np.zeros(()), is_leaf=lambda x: x is None)
     contract = contract_of(option, model)
+    if isinstance(contract.vol, PiecewiseConstant):
+        warn("The model's piecewise vol is not used: the implied vol is constant. Leave vol out.")
     contract = contract.replace(vol=np.asarray(UNKNOWN_VOL, contract.spot.dtype))
     return run(_implied_vol_by, engine, contract, real("quote", quote))
 
@@ -184,8 +193,7 @@ def _european_deviation(contract: Contract, quote: Array, floor: Array) -> Array
     """Roughly the vol √maturity at which a European option is worth the quote."""
     asset, cash = contract.legs()
     if contract.dividends is not None:
-        paid = contract.dividends.amounts @ (contract.dividends.times <= contract.maturity)
-        asset = jnp.maximum(asset - paid, 0.02 * asset)
+        asset = jnp.maximum(asset - contract.dividends.paid(0, contract.maturity), 0.02 * asset)
     # By parity, the time value is the price of whichever option is out of the money.
     ratio = jnp.minimum(asset, cash) / jnp.maximum(asset, cash)
     forward_value = jnp.minimum(jnp.maximum(contract.sign * (asset - cash), 0), floor)

@@ -21,13 +21,18 @@ _NEAREST, _FARTHEST = 1e-9, 40.0
 class BaroneAdesiWhaley(Engine):
     """The quadratic approximation of Barone-Adesi and Whaley (1987), for constant parameters.
 
-    Its error does not shrink with any setting, and can reach 1% of the strike on long lives.
+    Its error does not shrink with any setting, and can pass 5% of the strike on long lives.
     """
 
     elementwise: ClassVar[bool] = True
     failure: ClassVar[str] = (
         "With these negative rates it has two exercise boundaries. Use FiniteDifference()."
     )
+
+    def doubt(self, contract: Contract, life: float) -> str | None:
+        if contract.style == "european":
+            return None
+        return "it can be off by several percent. Leave the engine out."
 
     def value(self, contract: Contract) -> Array:
         european = european_value(contract)

@@ -18,7 +18,10 @@ from jaxopt_amer.one_asset.engine import Engine
 from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.tracing import known
+
+_LONG_LIFE = 50
 
 Result = TypeVar("Result")
 Task = Callable[..., Result]
@@ -29,10 +32,9 @@ def run(task: Task[Result], engine: Engine | None, contract: Contract, *arrays: 
     """`task`, compiled, with the named engine or else the right one."""
     if engine is None:
         engine = default_engine(contract)
-    else:
-        require_support(engine, contract)
     if engine is None:
         return _decided_at_run_time(task, contract, *arrays)
+    require_support(engine, contract)
     return _compiled(task, engine, contract, *arrays)
 
 
@@ -64,6 +66,10 @@ def require_support(engine: Any, contract: Contract) -> None:
             f"{type(engine).__name__} cannot price a contract with {' or '.join(features)}. "
             "Leave the engine out, or use FiniteDifference()."
         )
+    lives = known(contract.maturity)
+    life = 0 if lives is None else float(lives.max())
+    if life > _LONG_LIFE and (doubt := engine.doubt(contract, life)):
+        warn(f"{type(engine).__name__} is rough over {life:g} years: {doubt}")
 
 
 @eqx.filter_jit

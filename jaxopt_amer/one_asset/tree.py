@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool
 from jaxopt_amer.one_asset.contract import BERMUDAN_DATES, LATER_START, Contract
 from jaxopt_amer.one_asset.engine import Lattice, value_today
 from jaxopt_amer.one_asset.formula import black
+from jaxopt_amer.one_asset.perpetual import within_perpetual_bounds
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.inputs import count, switch
 
 # Nodes this far up in log price carry no weight, and would overflow float32.
@@ -36,10 +38,12 @@ class BinomialTree(Lattice):
     )
 
     def __init__(
-        self, *, steps: int = 1000, smooth: bool = False, extrapolate: bool = False
+        self, *, steps: int = 1000, smooth: bool | None = None, extrapolate: bool = False
     ) -> None:
         self.extrapolate = switch("extrapolate", extrapolate)
-        self.smooth = switch("smooth", smooth) or self.extrapolate
+        self.smooth = (smooth is not None and switch("smooth", smooth)) or self.extrapolate
+        if self.smooth and smooth is not None and not smooth:
+            warn("smooth = False is not used, as extrapolation needs a smooth tree. Leave it out.")
         self.steps = count("steps", steps, least=2 if extrapolate else 1, most=100_000)
 
     def unsupported(self, contract: Contract) -> list[str]:
@@ -58,7 +62,7 @@ class BinomialTree(Lattice):
             value += (value - self._roll_back(live, half)) * half / (self.steps - half)
             floor = jnp.where(contract.exercisable_today(), payoff, 0)
             value = jnp.where(value < floor, floor, value)
-        return contract.guard(jnp.where(expired, payoff, value))
+        return contract.guard(jnp.where(expired, payoff, within_perpetual_bounds(contract, value)))
 
     def _roll_back(self, contract: Contract, steps: int) -> Array:
         rate, dividend_yield, vol = contract.today()

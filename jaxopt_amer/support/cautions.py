@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.support.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced, known
 
 # From these sizes on, a percentage is the likelier reading.
 SUSPECT_VOL = 4.0
 SUSPECT_RATE = 1.0
 _LONGEST_LIFE = 100
+_LONGEST_WAIT = 25
 
 
 class PercentageWarning(UserWarning):
@@ -32,7 +33,33 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
 
 def warn_if_days(maturity: Any) -> None:
     if not is_traced(maturity) and (longest := np.max(maturity)) > _LONGEST_LIFE:
-        warn(f"maturity = {longest:g} is in years. For {longest:g} days, pass {longest:g} / 365.")
+        warn(_in_years("maturity", longest))
+
+
+def warn_if_dates_are_days(name: str, times: Any) -> None:
+    """Warns where a schedule runs too long, or has too long a wait, to be meant in years."""
+    if is_traced(times):
+        return
+    dates = np.union1d(0, times)
+    if dates[-1] > _LONGEST_LIFE or np.diff(dates).max(initial=0) > _LONGEST_WAIT:
+        warn(_in_years(name, dates[np.abs(dates).argmax()]))
+
+
+def warn_if_dividends_are_days(times: Any, maturity: Any) -> None:
+    """Warns of small whole numbers that all miss the option's life, but would not as days."""
+    times, maturity = known(times), known(maturity)
+    if times is None or maturity is None:
+        return
+    times = times[times.round(9) > 0]
+    if not times.size or (times % 1).any():
+        return
+    # A longer wait has had its warning, and a dividend in just one year is likely enough.
+    if 1 < (first := times[0]) <= _LONGEST_WAIT and first / 365 <= maturity < first:
+        warn(f"No dividend falls before maturity: {_in_years('the first time', first)}")
+
+
+def _in_years(name: str, time: float) -> str:
+    return f"{name} = {time:g} is in years. For {time:g} days, pass {time:g} / 365."
 
 
 def warn_if_percentage(name: str, value: Any, limit: float, *, is_variance: bool = False) -> None:

@@ -49,3 +49,28 @@ def test_mismatched_schedules_are_refused():
         ja.CashDividends(times=[1], amounts=[1, 2])
     with pytest.raises(ValueError, match="vol must be zero or more"):
         ja.BlackScholes(spot=1, rate=0, vol=ja.PiecewiseConstant(times=[1], values=[0.2, -1]))
+
+
+def test_simulation_pays_todays_dividend_after_today_and_no_past_one(key):
+    option = ja.Option(ja.Put(strike=100), ja.Bermudan(maturity=0.6, dates=6))
+    dividends = jax.jit(lambda times: ja.CashDividends(times=times, amounts=[30, 5]))
+    model = ja.BlackScholes(spot=100, rate=0, vol=0, dividends=dividends(np.array([-0.1, 0])))
+    np.testing.assert_allclose(prices_by_date(option, model, key)[:, 0, 0], [100] + [95] * 6)
+
+
+def test_a_value_that_has_ended_is_left_out():
+    rate = ja.PiecewiseConstant(times=[-1, 0], values=[0.01, 0.02, 0.03])
+    assert ja.BlackScholes(spot=1, rate=rate, vol=0.2).rate == 0.03
+
+
+def test_a_contract_file_takes_any_dividends_and_passes_on_doubts(tmp_path):
+    put = (Path(__file__).parents[2] / "examples" / "american_put.toml").read_text()
+
+    def read(dividends):
+        (path := tmp_path / "put.toml").write_text(f"{put}dividends = {dividends}")
+        return read_contract(path).model.dividends
+
+    assert read("[]") is read("{ times = [], amounts = [] }") is None
+    assert read("{ times = [-1, 0], amounts = [2, 5] }").amounts.tolist() == [5]
+    with pytest.warns(UserWarning, match="pass 180 / 365"):
+        read("{ times = [90, 180], amounts = [2, 2] }")

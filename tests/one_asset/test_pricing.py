@@ -120,3 +120,36 @@ def test_a_subclass_that_pays_another_amount_is_not_priced_as_a_put():
 
     with pytest.raises(ValueError, match="Use bracket"):
         ja.price(ja.Option(Capped(strike=100), OPTION.exercise), MODEL)
+
+
+def test_implied_vol_alone_does_without_a_vol(key):
+    model = ja.BlackScholes(spot=100, rate=0.05)
+    call = ja.Option(ja.Call(strike=100), ja.European(maturity=1))
+    assert ja.implied_vol(10.450583572, call, model).vol == pytest.approx(0.2, abs=1e-7)
+    for use in (ja.price, lambda *both: ja.bracket(*both, key=key)):
+        with pytest.raises(ValueError, match="has no vol"):
+            use(call, model)
+    vol = ja.PiecewiseConstant(times=[0.5], values=[0.1, 0.3])
+    with pytest.warns(UserWarning, match="piecewise vol is not used"):
+        ja.implied_vol(10.0, call, ja.BlackScholes(spot=100, rate=0.05, vol=vol))
+
+
+@pytest.mark.filterwarnings("ignore:maturity = 500")
+@pytest.mark.parametrize("engine", [None, ja.FiniteDifference(), ja.BinomialTree()], ids=type)
+def test_a_very_long_life_has_the_perpetual_price(engine):
+    life = ja.American(maturity=500)
+    # The boundary is 5/7 of the strike, and the power of the spot is -2.5. The call mirrors it.
+    perpetual = 200 / 7 * (5 / 7) ** 2.5
+    for kind, rate, carry in ((ja.Put, 0.05, 0), (ja.Call, 0, 0.05)):
+        model = ja.BlackScholes(spot=100, rate=rate, dividend_yield=carry, vol=0.2)
+        value = ja.price(ja.Option(kind(strike=100), life), model, engine)
+        assert value == pytest.approx(perpetual, abs=1e-7)
+
+
+def test_an_engine_that_is_rough_over_a_long_life_says_so():
+    for life, engine, remedy in (
+        (ja.American(maturity=80), ja.BaroneAdesiWhaley(), "Leave the engine out"),
+        (ja.European(maturity=80), ja.BinomialTree(steps=10), "steps=640"),
+    ):
+        with pytest.warns(UserWarning, match=f"rough over 80 years.*{remedy}"):
+            ja.price(ja.Option(OPTION.payoff, life), MODEL, engine)

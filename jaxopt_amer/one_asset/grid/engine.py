@@ -10,16 +10,20 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.schedules import INSTANT
 from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import ExerciseRegion, Lattice, require_result, value_today
 from jaxopt_amer.one_asset.grid import complementarity as lcp
 from jaxopt_amer.one_asset.grid.nodes import Nodes, Values, place_nodes, smooth_maximum
 from jaxopt_amer.one_asset.grid.regions import region_at_level, region_at_times
 from jaxopt_amer.one_asset.grid.timeline import LEAST_STEPS, Timeline, timeline
+from jaxopt_amer.one_asset.perpetual import within_perpetual_bounds
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import spelled_out
 from jaxopt_amer.support.inputs import Rule, choice, count, real
 
 _MOST_CELLS = 100_000_000
+_ITERATIONS = 10_000
 _WEIGHT = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 _RELAXATION = Rule(lambda x: (x > 0) & (x < 2), "strictly between 0 and 2")
 
@@ -75,7 +79,7 @@ class FiniteDifference(Lattice):
         damping: int = 2,
         solver: Literal["brennan-schwartz", "psor"] = "brennan-schwartz",
         relaxation: float | None = None,
-        max_iterations: int = 10_000,
+        max_iterations: int = _ITERATIONS,
     ) -> None:
         self.nodes = count("nodes", nodes, least=9, most=100_000) // 2 * 2 + 1
         self.steps = count("steps", steps, least=LEAST_STEPS, most=1_000_000)
@@ -86,6 +90,9 @@ class FiniteDifference(Lattice):
             None if relaxation is None else _setting("relaxation", relaxation, _RELAXATION)
         )
         self.max_iterations = count("max_iterations", max_iterations, most=10**9)
+        if solver != "psor" and (relaxation is not None or max_iterations != _ITERATIONS):
+            name = "max_iterations" if relaxation is None else "relaxation"
+            warn(f'{name} is not used by the {solver} solver. Pass solver="psor", or leave it out.')
 
     def unsupported(self, contract: Contract) -> list[str]:
         return []
@@ -98,7 +105,8 @@ class FiniteDifference(Lattice):
         stride = max(1, self.nodes // 200) if values.dtype == jnp.float32 else 1
         around = self.nodes // 2 + stride * jnp.arange(-1, 2)
         value = value_today(contract, nodes.ratios[around], values[around])
-        return value * jnp.where(jnp.isnan(values).any(), jnp.nan, 1)
+        value *= jnp.where(jnp.isnan(values).any(), jnp.nan, 1)
+        return within_perpetual_bounds(contract, value)
 
     def surface(self, option: Option, model: Model) -> ValueSurface:
         """The value at every node and time level, and the exercise region at every level."""
@@ -142,7 +150,7 @@ class FiniteDifference(Lattice):
                     level.dividend > 0, _before_dividend, lambda *x: x[2], nodes, level, later
                 )
             # Today's exercise is settled exactly, by the caller.
-            smoothed = jnp.where(level.time > 0, smooth_maximum(later, payoff), later)
+            smoothed = jnp.where(level.time > INSTANT, smooth_maximum(later, payoff), later)
             start = jnp.where(level.kink, smoothed, later)
             values = self._diffuse(contract, level, weights, start, payoff)
             gap = jnp.where(level.kink, later, values) - payoff

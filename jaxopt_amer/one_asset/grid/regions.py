@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.models.schedules import value_at
+from jaxopt_amer.models.schedules import INSTANT, value_at
 from jaxopt_amer.one_asset.contract import Contract
 from jaxopt_amer.one_asset.engine import ExerciseRegion
 from jaxopt_amer.one_asset.grid.nodes import Values
@@ -31,7 +31,7 @@ def region_at_level(
 def region_at_times(
     contract: Contract, levels: Timeline, region: ExerciseRegion, times: Float[Array, " times"]
 ) -> ExerciseRegion:
-    rounding = 8 * jnp.finfo(times.dtype).eps * contract.maturity
+    rounding = 8 * jnp.finfo(times.dtype).eps * contract.maturity + INSTANT
     # At an event's time, its own level is the one that counts.
     is_event = (levels.since_event == 0) & (levels.kink | levels.continuous)
     matches = is_event & (jnp.abs(times[:, None] - levels.time) <= rounding)

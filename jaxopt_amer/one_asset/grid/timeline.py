@@ -104,9 +104,12 @@ def _events(contract: Contract) -> tuple[Array, Array, Array]:
         groups.append((contract.start[None], Event.START, 0))
     groups.append((dates, Event.DATE, 0))
     if contract.dividends is not None:
-        due = _snapped(contract.dividends.times, dates)
-        groups.insert(0, (due, Event.DIVIDEND, contract.dividends.amounts * (due <= maturity)))
-    times = jnp.concatenate([jnp.where(t > maturity, maturity, t) for t, _, _ in groups])
+        due = _snapped(contract.dividends.drop_times, dates)
+        paid = contract.dividends.amounts * ((due > 0) & (due <= maturity))
+        groups.insert(0, (due, Event.DIVIDEND, paid))
+    # Events outside the option's life keep their levels, where they do nothing.
+    times = jnp.concatenate([t for t, _, _ in groups])
+    times = jnp.where((times < 0) | (times > maturity), maturity, times)
     kinds = jnp.concatenate([jnp.full(len(t), int(kind)) for t, kind, _ in groups])
     amounts = jnp.concatenate([jnp.zeros_like(t) + amount for t, _, amount in groups])
     order = jnp.argsort(times, stable=True) if len(groups) > 1 else slice(None)

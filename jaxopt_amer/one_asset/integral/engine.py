@@ -13,6 +13,7 @@ from jaxopt_amer.one_asset.european import european_value
 from jaxopt_amer.one_asset.integral.premium import fit_boundary, put_value
 from jaxopt_amer.one_asset.integral.scheme import Scheme
 from jaxopt_amer.one_asset.limits import expiry_boundary
+from jaxopt_amer.one_asset.perpetual import within_perpetual_bounds
 from jaxopt_amer.support.inputs import choice
 
 PRESETS = {
@@ -45,6 +46,7 @@ class IntegralEquation(Engine):
         if contract.style == "european":
             return contract.guard(european_value(contract))
         value = put_value(PRESETS[self.preset], _rows(contract)).reshape(contract.spot.shape)
+        value = within_perpetual_bounds(contract, value)
         return contract.guard(value * jnp.where(needs_grid(contract), jnp.nan, 1))
 
     def region(self, contract: Contract, times: Float[Array, " times"]) -> ExerciseRegion:
