@@ -1,14 +1,19 @@
 """Keeps compiled code between runs, in a folder that only this user can touch."""
 
 import contextlib
+import glob
 import os
+import re
 import sys
+import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
 VARIABLE = "JAXOPT_AMER_CACHE"
 _MOST_BYTES = 2**28
+_BROKEN = r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)': "
 
 
 def enable_cache() -> None:
@@ -30,6 +35,23 @@ def enable_cache() -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _discard_broken_entries(folder)
+
+
+def _discard_broken_entries(folder: Path) -> None:
+    """JAX warns of an entry that was cut short, and compiles again, but never overwrites one."""
+    show = warnings.showwarning
+
+    def discard_or_show(message: Warning | str, *details: Any, **named: Any) -> None:
+        if not (broken := re.match(_BROKEN, str(message))):
+            return show(message, *details, **named)
+        # The warning names the function, but not which of its entries.
+        for entry in folder.glob(f"{glob.escape(broken[1])}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+
+    warnings.filterwarnings("always", _BROKEN)
+    warnings.showwarning = discard_or_show
 
 
 def _user_cache() -> Path:

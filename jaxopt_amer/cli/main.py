@@ -14,6 +14,7 @@ from jaxopt_amer import __version__
 from jaxopt_amer.cli.arguments import BracketArguments, ExampleArguments
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.example_command import run_example
+from jaxopt_amer.cli.streams import spell_missing_characters
 from jaxopt_amer.support.files import discard_drafts
 
 PROGRAM = "jaxopt-amer"
@@ -30,6 +31,7 @@ _COMMANDS = {"bracket": BracketArguments, "book": BookArguments, "example": Exam
 
 def main() -> NoReturn:
     signal.signal(signal.SIGINT, _interrupt)
+    spell_missing_characters()
     warnings.formatwarning = lambda message, *_, **__: f"{PROGRAM}: {_one_line(message)}\n"
     sys.exit(run(sys.argv[1:]))
 

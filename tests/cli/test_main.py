@@ -34,6 +34,16 @@ def test_quick_answers_do_not_load_jax(words):
     assert not loaded & {"jax", "numpy"}
 
 
+def test_output_is_spelled_in_what_the_stream_can_encode():
+    code = (
+        "from jaxopt_amer.cli import main;"
+        "main.run_example = lambda _: print('1 \\xb1 2 \\u4e2d'); main.main()"
+    )
+    assert python("-c", code, "example", PYTHONIOENCODING="cp874").stdout == "1 +/- 2 \\u4e2d\n"
+    shown = python("-m", "jaxopt_amer", "book", "--help", PYTHONIOENCODING="ascii").stdout
+    assert "--output" in shown and "\\u" not in shown
+
+
 def test_the_version(capsys):
     assert run(["--version"]) == 0
     assert capsys.readouterr().out == f"jaxopt-amer {ja.__version__}\n"
@@ -49,14 +59,17 @@ def test_examples_are_listed_and_printed(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="checks POSIX permissions")
-def test_the_cache_is_private_reused_and_can_be_switched_off(tmp_path):
+def test_the_cache_is_private_mended_reused_and_can_be_switched_off(tmp_path):
     def hits(setting):
         places = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
         done = python("-c", COMPILES, JAXOPT_AMER_CACHE=setting, **places)
         return "cache_hits" in done.stdout, done.stderr
 
-    assert [hits(""), hits(""), hits("off")] == [(False, ""), (True, ""), (False, "")]
     folder = tmp_path / "jaxopt-amer"
+    assert hits("") == (False, "")
+    [entry] = folder.iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert [hits(""), hits(""), hits("off")] == [(False, ""), (True, ""), (False, "")]
     assert folder.stat().st_mode & 0o777 == 0o700
     folder.chmod(0o777)
     assert hits("") == (False, f"jaxopt-amer: not caching in {folder}: others can reach it.\n")

@@ -34,8 +34,10 @@ class BookArguments:
     """The valuation date, for rows that have none. Today without such a column."""
     type: Annotated[Literal["put", "call"] | None, arg(metavar="{put,call}")] = None
     """The option type, for rows that have none."""
-    exercise: Literal["american", "european"] = "american"
-    """The exercise style, for rows that have none."""
+    exercise: Annotated[
+        Literal["american", "european"] | None, arg(metavar="{american,european}")
+    ] = None
+    """The exercise style, for rows that have none. It is otherwise american."""
     column: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="FIELD=NAME")] = ()
     """A field's column, by name or number, as in quote=lastPrice. vol= ignores the file's vol.
     Fields: type, exercise, symbol, spot, strike,

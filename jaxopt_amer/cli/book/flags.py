@@ -24,7 +24,7 @@ def flag_units(arguments: BookArguments) -> dict[str, str]:
 
 def flag_defaults(arguments: BookArguments, decimal: str) -> dict[str, Any]:
     """What the flags put in place of a blank cell, given the file's decimal mark."""
-    defaults: dict[str, Any] = {"exercise": arguments.exercise}
+    defaults: dict[str, Any] = {"exercise": arguments.exercise or "american"}
     if arguments.type:
         defaults["type"] = arguments.type
     for field in ("spot", "rate", "dividend_yield"):

@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.book.cells import quoted, read_symbol, tidy
-from jaxopt_amer.cli.book.flags import flag_name
-from jaxopt_amer.cli.book.headings import key
+from jaxopt_amer.cli.book.flags import assignments, flag_name
+from jaxopt_amer.cli.book.headings import FIELDS, key
 from jaxopt_amer.cli.book.sheet import Sheet
 
 
@@ -42,9 +42,7 @@ def assumptions(plan: Plan, arguments: BookArguments, given: Mapping[str, str]) 
         yield f"The header is line {sheet.header_line}; what is above it was skipped."
     if sheet.units:
         yield "The line under the header was read as its units."
-    for field in ("type", "spot", "rate", "dividend_yield", "as_of"):
-        if field in fields and getattr(arguments, field) is not None:
-            yield f"{flag_name(field)} fills only the blanks in {names[field]}."
+    yield from _idle_flags(plan, arguments, given, names)
     if plan.has_dates and "as_of" not in fields and arguments.as_of is None:
         yield f"The valuation date is today, {plan.defaults['as_of']}; --as-of changes that."
     if plan.has_dates and "as_of" in fields and key(names["as_of"]) == "date":
@@ -69,3 +67,28 @@ def assumptions(plan: Plan, arguments: BookArguments, given: Mapping[str, str]) 
             f"Prices and Greeks use the vol in {names['vol']}; "
             "with --column vol= the Greeks use the implied vol."
         )
+
+
+def _idle_flags(
+    plan: Plan, arguments: BookArguments, units: Mapping[str, str], names: Mapping[str, str]
+) -> Iterator[str]:
+    """The flags that do nothing, or less than they may seem to."""
+    for field in ("type", "exercise", "spot", "rate", "dividend_yield", "as_of"):
+        column = names.get(field, names.get("symbol") if field == "type" else None)
+        if column and getattr(arguments, field) is not None:
+            yield f"{flag_name(field)} fills only the blanks in {column}."
+    for field in ("as_of", "date_order"):
+        if not (plan.has_dates or "symbol" in names) and getattr(arguments, field) is not None:
+            yield f"{flag_name(field)} is not used, as no maturity is a date."
+    for field, unit in units.items():
+        if field not in names:
+            yield f"--unit {field}={unit} is not used, as the file has no such column."
+        elif field == "maturity" and plan.has_dates:
+            yield f"--unit {field}={unit} is not used for dates, which count Actual/365."
+    for flag, pairs in (("--column", arguments.column), ("--unit", arguments.unit)):
+        for index, pair in enumerate(pairs):
+            [(field, value)] = assignments(flag, [pair], FIELDS).items()
+            if assignments(flag, pairs[index:], FIELDS)[field] != value:
+                yield f"{flag} {pair} is not used, as a later one names that field too."
+    if "bid" not in names and assignments("--column", arguments.column, FIELDS).get("bid"):
+        yield "--column bid= and ask= are not used beside --column quote=."

@@ -11,6 +11,7 @@ from jaxopt_amer.cli.book.plan import Plan
 from jaxopt_amer.one_asset.book import price_book
 from jaxopt_amer.one_asset.engine import Greeks
 from jaxopt_amer.one_asset.inversion import VolStatus
+from jaxopt_amer.support.cautions import PercentageWarning
 
 _NO_VOL = {
     VolStatus.BELOW_MINIMUM: "is below the option's value at zero vol",
@@ -79,8 +80,9 @@ def _solve(
     inputs = {f: x for f, x in options.columns.items() if f not in ("vol", "quote")}
     inputs = {field: column[rows] for field, column in (inputs | {name: values}).items()}
     with warnings.catch_warnings():
-        # Units were settled when the file was read.
-        warnings.simplefilter("ignore", UserWarning)
+        # Units were settled when the file was read. Other warnings tell of a broken cache entry.
+        warnings.simplefilter("ignore", PercentageWarning)
+        warnings.filterwarnings("ignore", "maturity = .* is in years")
         table = price_book(**inputs, greeks=name == "vol", errors="report")  # pyright: ignore[reportArgumentType]
     for index in np.flatnonzero(table["error"] != ""):
         options.faults[int(rows[index])] = table["error"][index].rstrip(".")

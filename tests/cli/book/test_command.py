@@ -6,11 +6,12 @@ import io
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
 
-from jaxopt_amer.cli.book import command, sheet
+from jaxopt_amer.cli.book import command, results, sheet
 from jaxopt_amer.cli.book.command import run_book
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -71,6 +72,16 @@ def test_a_terminal_gets_a_table_from_standard_input(arguments, capsys, monkeypa
     assert run_book(dataclasses.replace(arguments("", *EUROPEAN), file=Path("-"))) == 0
     header, row = (line.split() for line in capsys.readouterr().out.splitlines())
     assert dict(zip(header, row, strict=True))["price"] == "10.4506"
+
+
+def test_only_warnings_about_units_are_silenced(arguments, monkeypatch, recwarn):
+    def price_book(price=results.price_book, **columns):
+        warnings.warn("A cache entry is broken.", stacklevel=1)
+        return price(**columns)
+
+    monkeypatch.setattr(results, "price_book", price_book)
+    assert run_book(arguments("type,S,K,T,r,vol\nput,1,1,150y,5%,450%\n", *EUROPEAN)) == 0
+    assert [str(warning.message) for warning in recwarn] == ["A cache entry is broken."]
 
 
 def test_a_refused_file_writes_nothing(arguments, tmp_path):

@@ -113,3 +113,20 @@ def test_what_is_in_doubt_is_refused(book, lines, flags, message):
 def test_what_was_assumed_is_said(book, lines, flags, note):
     assert note in book(lines, flags).notes
     assert note not in book(f"{HEADER} / {ROW}").notes
+
+
+@pytest.mark.parametrize(
+    ("flags", "note"),
+    [
+        ("--exercise american", "--exercise fills only the blanks"),
+        ("--as-of 2026-12-18", "--as-of is not used"),
+        ("--date-order dmy", "--date-order is not used"),
+        ("--unit dividend_yield=percent", "--unit dividend_yield=percent is not used"),
+        ("--column spot=K --column spot=S", "--column spot=K is not used"),
+        ("--column quote=a --column bid=b --column ask=c", "bid= and ask= are not used"),
+    ],
+)
+def test_a_flag_that_does_nothing_is_named(read, flags, note):
+    book = "type,style,S,K,T,r,vol,a,b,c\nput,european,100,90,0.5,0.05,0.2,2,1,3\n"
+    assert note in read(book, *flags.split()).notes
+    assert note not in read(book).notes
