@@ -126,9 +126,10 @@ def _mirrored_sobol_bits(dimensions: int, points: int, plain: int) -> np.ndarray
     from scipy.stats import qmc  # Slow to import, and only needed here.
 
     # One fixed scramble breaks up the ties between high dimensions; the shift does the rest.
-    sobol = qmc.Sobol(dimensions, bits=32, rng=0)
+    sobol = qmc.Sobol(min(dimensions, qmc.Sobol.MAXDIM), bits=32, rng=0)
     bits = (sobol.random(points // 2) * 2.0**32).astype(np.uint32)
-    bits = bits ^ bits[0]
+    # Past SciPy's last dimension they repeat. Each has its own shift, so the draws stay normal.
+    bits = (bits ^ bits[0]).take(np.arange(dimensions), axis=1, mode="wrap")
     # Unscrambled, a coordinate is evenly spaced: best for an integrand that fades at both ends.
     bits[:, :plain] = qmc.Sobol(plain, bits=32, scramble=False).random(points // 2) * 2.0**32
     return np.vstack([bits, ~bits])

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff, as_statistic
 from jaxopt_amer.contracts.statistics import Memory, OnlyAsset, Statistic, Underlying
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, real
+from jaxopt_amer.support.rounding import nudged
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
 from jaxopt_amer.support.tracing import is_traced
 
@@ -84,7 +85,7 @@ class RunningAverage(Tracker):
     ) -> Memory:
         span = self.elapsed + end
         share = (end - start) / jnp.where(span > 0, span, 1)
-        return memory + share * ((self.of(before) + self.of(after)) / 2 - memory)
+        return nudged(memory, share * ((self.of(before) + self.of(after)) / 2 - memory), end)
 
 
 class _Extreme(Tracker):

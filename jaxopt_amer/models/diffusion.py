@@ -12,6 +12,7 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.support.cautions import SUSPECT_RATE, warn_if_percentage
 from jaxopt_amer.support.inputs import Numbers, as_tree, count, real
 from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.rounding import nudged
 from jaxopt_amer.support.shapes import (
     PerPath,
     Scalar,
@@ -99,7 +100,8 @@ class Diffusion(Model):
 
     def step(self, state: State, normals: StepNormals, start: Scalar, end: Scalar) -> State:
         drift, noise = self.coefficients(state, start)
-        return state + drift * (end - start) + safe_sqrt(end - start) * shocks(noise, normals)
+        move = drift * (end - start) + safe_sqrt(end - start) * shocks(noise, normals)
+        return nudged(state, move, end)
 
     def _shape_of(self, function: Coefficient) -> tuple[int, ...]:
         return eqx.filter_eval_shape(

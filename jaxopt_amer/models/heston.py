@@ -9,6 +9,7 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_percentage
 from jaxopt_amer.support.inputs import CORRELATION, NON_NEGATIVE, POSITIVE, Numbers, count, real
 from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.rounding import nudged
 from jaxopt_amer.support.shapes import (
     PerPath,
     Scalar,
@@ -102,20 +103,22 @@ class Heston(Model):
         length, target = end - start, self.long_variance
         # horizon = ∫ exp(-reversion·t) dt over the step, which has a limit at zero reversion.
         pull = jnp.maximum(self.reversion * length, 1e-12)
-        decay, horizon = jnp.exp(-pull), -length * jnp.expm1(-pull) / pull
-        mean = target + (variance - target) * decay
-        unit_variance = horizon * (variance * decay + target * (1 - decay) / 2)
+        reverted = -jnp.expm1(-pull)
+        horizon, mean = length * reverted / pull, variance + (target - variance) * reverted
+        unit_variance = horizon * (variance * jnp.exp(-pull) + target * reverted / 2)
 
         # The variance's surprise is kept per unit of vol_of_vol, which may then be zero.
         surprise = _surprise(mean, unit_variance, self.vol_of_vol, normals[1])
-        following = jnp.maximum(mean + self.vol_of_vol * surprise, 0)
-        integrated = (
-            target * length + (variance - target) * horizon + (following - mean) * length / 2
-        )
+        shock = self.vol_of_vol * surprise
+        moved = nudged(variance, (target - variance) * reverted + shock, end)
+        # The mass at zero must land there exactly, whatever the rounding.
+        following = jnp.where(mean + shock <= 0, 0, jnp.maximum(moved, 0))
+        integrated = target * length + (variance - target) * horizon + shock * length / 2
         shared = (1 + pull / 2) * surprise  # ∫ √v dB, read off the variance's own equation.
         own = safe_sqrt(1 - self.correlation**2) * safe_sqrt(integrated) * normals[0]
         drift = (self.rate - self.dividend_yield) * length - integrated / 2
-        return jnp.stack([log_price + drift + self.correlation * shared + own, following])
+        # Added on its own, a tiny drift would round the same way at every step.
+        return jnp.stack([log_price + (drift + self.correlation * shared + own), following])
 
 
 def _surprise(mean: PerPath, unit_variance: PerPath, vol_of_vol: Array, normal: PerPath) -> PerPath:

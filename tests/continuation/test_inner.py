@@ -34,3 +34,29 @@ def test_inner_means_are_unbiased_and_beat_plain_sampling(inner_draws, key):
 def test_inner_draws_must_be_a_power_of_two():
     with pytest.raises(ValueError, match="power of two, such as 128"):
         ja.ValueMartingale(inner_draws=100)
+
+
+def test_many_inner_draws_lose_no_digits_in_float32(float32, key):
+    digital = ja.Option(lambda prices: 100.0 * (prices[0] > 100), ja.European(maturity=1))
+    problem = Problem.of(digital, ja.BlackScholes(spot=100, rate=0.05, vol=0.2))
+
+    @jax.jit
+    def means(draws):
+        return mean_ahead(
+            lambda state: problem.payoff(1, state), problem, 0, problem.start(256), draws, 2**16
+        )
+
+    sample = np.asarray(means(Draws.of(key, Purpose.VALUE, 256)), float)
+    assert abs(sample.mean() - 53.232482) < 4 * sample.std() / 16 < 2e-4
+
+
+def test_a_step_may_take_more_normals_than_sobol_points_have_dimensions(key):
+    average = ja.RunningAverage(ja.Mean())
+    option = ja.Option(ja.Call(strike=100, on=average), ja.Bermudan(times=[1.0]))
+    problem = Problem.of(option, ja.BlackScholes(spot=np.full(500, 100), rate=0.05, vol=0.2))
+    assert problem.factors > 21_201
+    means = jax.jit(
+        lambda draws: mean_ahead(problem.level, problem, 0, problem.start(256), draws, 2)
+    )
+    sample = means(Draws.of(key, Purpose.VALUE, 256))
+    assert abs(sample.mean() - 100 * np.expm1(0.05) / 0.05) < 4 * sample.std() / 16
