@@ -39,7 +39,7 @@ MOST_BYTES = 2**30
 
 # These names, each kind's fields, and the features that a fit sees are the file format. A change
 # to any of them needs a new VERSION and a migration; tests/data/saved holds the evidence.
-# Version 2 only adds "anchored-policy" and "open-domain", so version 1 is read as it is.
+# Version 2 adds "anchored-policy" and "open-domain", and the field `signed` to _SIGNABLE.
 _KINDS: dict[str, type] = {
     "value-policy": ValuePolicy,
     "anchored-policy": AnchoredPolicy,
@@ -63,6 +63,7 @@ _KINDS: dict[str, type] = {
     "estimate": Estimate,
     "history": History,
 }
+_SIGNABLE = (RegressionPolicy, ChaosMartingale)
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _ARRAY_TYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 
@@ -207,6 +208,8 @@ def _decode(node: Any, own: Mapping[str, Any]) -> Any:
 
 
 def _build(kind: type, fields: dict[str, Any]) -> Any:
+    if issubclass(kind, _SIGNABLE):
+        fields = {"signed": False} | fields
     if set(fields) != set(_field_names(kind)):
         raise ValueError(f"{kind.__name__} has fields {_field_names(kind)}, not {list(fields)}")
     if not dataclasses.is_dataclass(kind):

@@ -5,12 +5,17 @@ from collections.abc import Callable
 from typing import ClassVar, TypeGuard
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.contracts.statistics import OnlyAsset, Underlying, UserStatistic, curvatures
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
-from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, as_tree, real
+from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, Rule, as_tree, real
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
+from jaxopt_amer.support.tracing import is_traced
+
+_SIGNED = Rule(lambda x: x < np.inf, "finite, or -inf where stopping is not allowed")
 
 
 class Payoff(Readable):
@@ -97,12 +102,32 @@ def as_statistic(name: str, function: Callable[[Array], Array] | Underlying) -> 
     return UserStatistic(as_tree(name, function, example))
 
 
-def worth_taking(paid: Array) -> Bool[Array, "..."]:
+def worth_taking(paid: Array, signed: bool = False) -> Bool[Array, "..."]:
     """Where stopping is a real choice. The holder can always walk away for nothing, so some best
-    rule never stops early for that, and policies, fits and the dual's maximum all skip it."""
-    return paid > 0
+    rule never stops early for that, and policies, fits and the dual's maximum all skip it.
+
+    A `signed` reward has no such way out. Only -inf, which forbids stopping, is skipped.
+    """
+    return paid > (-jnp.inf if signed else 0)
 
 
 def floored(amount: Array) -> Array:
     """What a holder who can walk away makes of `amount`."""
     return jnp.maximum(amount, 0)
+
+
+def checked_payoff_table(payoffs: Numbers, signed: bool) -> Float[Array, "paths dates"]:
+    """A user's array of what stopping pays. Unless `signed`, it is floored, with a warning."""
+    table = real("payoffs", payoffs, _SIGNED if signed else FINITE, ranks=(2,))
+    if is_traced(payoffs):
+        return table if signed else floored(table)
+    host = np.asarray(payoffs)
+    if np.isneginf(host[:, -1]).any():
+        raise ValueError("payoffs has -inf in its last column, but every path must stop by then.")
+    if signed or host.min() >= 0:
+        return table
+    warn(
+        f"payoffs goes down to {host.min():g}, and was floored at zero, as an option can lapse. "
+        "For a reward that must be taken, pass signed=True. Otherwise floor it yourself."
+    )
+    return floored(table)

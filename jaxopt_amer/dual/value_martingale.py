@@ -11,11 +11,13 @@ from jaxopt_amer.continuation.policy import ValuePolicy
 from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.domain import Domain, dates_of
 from jaxopt_amer.montecarlo.draws import Draws
+from jaxopt_amer.montecarlo.grid import takes_dates
 from jaxopt_amer.montecarlo.interfaces import Paddable, StepwiseMartingale
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.stepping import Shocks
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
@@ -97,4 +99,9 @@ class ValueMartingale(Readable):
         network = ValueNetwork() if self.network is None else self.network
         if isinstance(network, ValueNetwork):
             network = network.fit(option, model, key=key, dates=dates, progress=progress)
+        elif dates is not None and type(network.domain) is Domain:
+            # An open domain serves any grid. Any other keeps its own.
+            own = network.domain.dates
+            if not takes_dates(option) or dates_of(option, model, dates, network) != own:
+                warn(f"dates = {dates} has no effect, as the network is fitted. Fit a new one.")
         return NestedMartingale(network, self.inner_draws)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import floored, worth_taking
+from jaxopt_amer.contracts.payoffs import checked_payoff_table, worth_taking
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import block_size, checked_paths
+from jaxopt_amer.montecarlo.caveats import with_few_paid
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
@@ -23,8 +24,9 @@ from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.polynomial import Polynomial, Variables, term_count
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
-from jaxopt_amer.support.inputs import Numbers, as_tree, choice, count, real
+from jaxopt_amer.support.inputs import Numbers, as_tree, choice, count, real, switch
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import PerDate, State
@@ -32,11 +34,14 @@ from jaxopt_amer.support.tracing import frozen
 
 Basis = Callable[[Array], Array]
 
+_DEGREE, _PATHS = 3, 100_000
+
 
 class RegressionPolicy(Policy):
     """Stops when the payoff reaches a regression's estimate of the continuation value.
 
-    `in_sample` is the rule's value on its own training paths. That is no bound.
+    `in_sample` is the rule's value on its own training paths. That is no bound. A `signed` rule
+    was fitted on rewards that cannot lapse, and may stop for a loss.
     """
 
     polynomials: Polynomial = eqx.field(repr=False)
@@ -44,6 +49,7 @@ class RegressionPolicy(Policy):
     basis: Basis | None
     in_sample: Estimate
     domain: Domain | None
+    signed: bool = eqx.field(static=True, default=False)
 
     def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
         if self.domain is None:
@@ -54,31 +60,37 @@ class RegressionPolicy(Policy):
         variables = _variables(self.basis, problem, date, state)
         return self._stops(date, variables, problem.payoff(date, state))
 
-    def value_paths(self, states: Numbers, payoffs: Numbers) -> Estimate:
-        """The rule's value on paths shaped as for `fit_paths`: a lower bound if they are new."""
-        variables, amounts = _from_user(self.basis, states, payoffs)
+    def value_paths(
+        self, states: Numbers, payoffs: Numbers, *, signed: bool | None = None
+    ) -> Estimate:
+        """The rule's value on paths shaped as for `fit_paths`: a lower bound if they are new.
+
+        By default the payoffs are `signed` if those of the fit were.
+        """
+        signed = self.signed if signed is None else switch("signed", signed)
+        variables, amounts = _from_user(self.basis, states, payoffs, signed)
         fitted = (len(self.informed) + 1, self.polynomials.centre.shape[1])
         if variables.shape[:2] != fitted:
             raise ValueError(
                 f"states has (dates, variables) = {variables.shape[:2]}, but the policy was "
                 f"fitted on {fitted}."
             )
-        return _follow(self, variables, amounts)
+        return with_few_paid(*_follow(self, variables, amounts), amounts.shape[1])
 
     def _stops(self, date: Any, variables: Variables, payoff: Array) -> Bool[Array, " paths"]:
         continuation = jax.tree.map(lambda leaf: leaf[date], self.polynomials)(variables)
-        return _worth_stopping(payoff, continuation, self.informed[date])
+        return _worth_stopping(payoff, continuation, self.informed[date], self.signed)
 
 
 class LongstaffSchwartz(Readable):
     """Regresses, backward in time, what continuing earns on functions of the state.
 
     Args:
-        degree: of a polynomial in the option's features. With one asset that is the price; with
-            several, the statistic and its companions, such as the leading prices of a maximum.
+        degree: of a polynomial in the option's features, 3 by default. With one asset that is the
+            price; with several, the statistic and its companions, such as a maximum's leaders.
         basis: in place of the polynomial, a function from one path's vector of prices (then any
             other state) to a vector of regressors. A constant is always added.
-        paths: the training sample, which is held in memory.
+        paths: the sample that `fit` trains on, which is held in memory.
         target: "cash_flows" regresses what the rule goes on to earn, on paths in the money.
             "values" regresses the next date's fitted value on all paths (Tsitsiklis-Van Roy).
     """
@@ -91,11 +103,14 @@ class LongstaffSchwartz(Readable):
     def __init__(
         self,
         *,
-        degree: int = 3,
+        degree: int | None = None,
         basis: Basis | None = None,
-        paths: int = 100_000,
+        paths: int = _PATHS,
         target: Literal["cash_flows", "values"] = "cash_flows",
     ) -> None:
+        if basis is not None and degree not in (None, 1):
+            warn(f"degree = {degree} has no effect beside basis. Put the powers in the basis.")
+        degree = _DEGREE if degree is None else degree
         self.degree = count("degree", degree, most=20) if basis is None else 1
         self.basis = None if basis is None else as_tree("basis", basis)
         self.paths = checked_paths("paths", paths)
@@ -116,18 +131,25 @@ class LongstaffSchwartz(Readable):
         shape = eqx.filter_eval_shape(_training_block, self.basis, problem, draws)[0].shape
         self._require_memory(self.paths, *shape[:2])
         variables, payoffs = _training_set(self.basis, problem, draws, self.paths)
-        return self._regress(variables, payoffs, Domain.of(problem), progress)
+        return self._regress(variables, payoffs, Domain.of(problem), progress, signed=False)
 
-    def fit_paths(self, states: Numbers, payoffs: Numbers) -> RegressionPolicy:
+    def fit_paths(
+        self, states: Numbers, payoffs: Numbers, *, signed: bool = False
+    ) -> RegressionPolicy:
         """Fits the policy on your own paths.
 
         Args:
             states: shape (paths, dates), or (paths, dates, variables), at the exercise dates.
             payoffs: shape (paths, dates): what exercise pays, already discounted to today.
+            signed: the payoffs are rewards of either sign, taken at the last date if not before,
+                and -inf forbids stopping. Otherwise they are floored at zero.
         """
-        variables, amounts = frozen(_from_user(self.basis, states, payoffs))
+        signed = switch("signed", signed)
+        variables, amounts = frozen(_from_user(self.basis, states, payoffs, signed))
+        if self.paths not in (_PATHS, given := amounts.shape[1]):
+            warn(f"paths = {self.paths:,} has no effect: fit_paths uses all {given:,} of yours.")
         self._require_memory(amounts.shape[1], *variables.shape[:2])
-        return self._regress(variables, amounts, None, None)
+        return self._regress(variables, amounts, None, None, signed)
 
     def _require_memory(self, paths: int, dates: int, variables: int) -> None:
         per_path = 2 * dates * (variables + 1) + 3 * term_count(variables, self.degree)
@@ -138,14 +160,21 @@ class LongstaffSchwartz(Readable):
         )
 
     def _regress(
-        self, variables: Array, payoffs: PerDate, domain: Domain | None, progress: Progress | None
+        self,
+        variables: Array,
+        payoffs: PerDate,
+        domain: Domain | None,
+        progress: Progress | None,
+        signed: bool,
     ) -> RegressionPolicy:
-        fixed, steps = (self, variables, payoffs), len(payoffs) - 1
-        start = _at_maturity(*fixed)
+        fixed, steps = (self, variables, payoffs, signed), len(payoffs) - 1
+        start = _at_maturity(self, variables, payoffs)
         polynomials, informed, _, earned = repeat(
             _regress_date, fixed, start, steps, progress=progress, stage="Fitting"
         )
-        return RegressionPolicy(polynomials, informed, self.basis, _in_sample(earned), domain)
+        return RegressionPolicy(
+            polynomials, informed, self.basis, _in_sample(earned), domain, signed
+        )
 
 
 # The fits so far, which of them had data, the next regression's targets, and each path's earnings.
@@ -162,13 +191,14 @@ def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: PerDate) 
 
 
 def _regress_date(
-    fixed: tuple[LongstaffSchwartz, Array, PerDate], carry: _Backward, done: Array
+    fixed: tuple[LongstaffSchwartz, Array, PerDate, bool], carry: _Backward, done: Array
 ) -> _Backward:
-    method, variables, payoffs = fixed
+    method, variables, payoffs, signed = fixed
     polynomials, informed, targets, earned = carry
     date = len(payoffs) - 2 - done
     payoff, on_values = payoffs[date], method.target == "values"
-    included = worth_taking(payoff) | on_values
+    open_to_stop = worth_taking(payoff, signed)
+    included = open_to_stop | on_values
     polynomial = Polynomial.fit(variables[date], targets, included, method.degree)
     # Where all states coincide, as today, they give a value but no shape. Borrowing the next
     # date's keeps the rule sensible when it is used at another spot.
@@ -177,20 +207,21 @@ def _regress_date(
     is_flat = (date == 0) & ~polynomial.gain.any()
     polynomial = jax.tree.map(functools.partial(jnp.where, is_flat), borrowed, polynomial)
     continuation = polynomial(variables[date])
-    earned = jnp.where(_worth_stopping(payoff, continuation, included.any()), payoff, earned)
+    stops = _worth_stopping(payoff, continuation, included.any(), signed)
+    earned = jnp.where(stops, payoff, earned)
     return (
         jax.tree.map(lambda old, new: old.at[date].set(new), polynomials, polynomial),
         informed.at[date].set(included.any()),
-        jnp.where(worth_taking(payoff), jnp.maximum(payoff, continuation), continuation)
+        jnp.where(open_to_stop, jnp.maximum(payoff, continuation), continuation)
         if on_values
         else earned,
         earned,
     )
 
 
-def _worth_stopping(payoff: Array, continuation: Array, informed: Array) -> Array:
+def _worth_stopping(payoff: Array, continuation: Array, informed: Array, signed: bool) -> Array:
     """With no training path in the money at a date, the rule waits."""
-    return informed & worth_taking(payoff) & (payoff >= continuation)
+    return informed & worth_taking(payoff, signed) & (payoff >= continuation)
 
 
 @eqx.filter_jit
@@ -199,13 +230,15 @@ def _in_sample(earned: Array) -> Estimate:
 
 
 @eqx.filter_jit
-def _follow(policy: RegressionPolicy, variables: Array, payoffs: PerDate) -> Estimate:
+def _follow(policy: RegressionPolicy, variables: Array, payoffs: PerDate) -> tuple[Estimate, Array]:
+    """The rule's value, and the share of paths that it paid."""
+
     def earlier(earned: Array, date: Array) -> tuple[Array, None]:
         stop = policy._stops(date, variables[date], payoffs[date])
         return jnp.where(stop, payoffs[date], earned), None
 
     earned, _ = jax.lax.scan(earlier, payoffs[-1], jnp.arange(len(payoffs) - 1), reverse=True)
-    return Moments.of(earned).estimate()
+    return Moments.of(earned).estimate(), jnp.mean(earned != 0)
 
 
 def _variables(basis: Basis | None, problem: Problem, date: Any, state: State) -> Variables:
@@ -241,8 +274,10 @@ def _training_set(
     )
 
 
-def _from_user(basis: Basis | None, states: Numbers, payoffs: Numbers) -> tuple[Array, PerDate]:
-    observed, amounts = real("states", states, ranks=(2, 3)), real("payoffs", payoffs, ranks=(2,))
+def _from_user(
+    basis: Basis | None, states: Numbers, payoffs: Numbers, signed: bool
+) -> tuple[Array, PerDate]:
+    observed, amounts = real("states", states, ranks=(2, 3)), checked_payoff_table(payoffs, signed)
     if observed.shape[:2] != amounts.shape or min(amounts.shape) < 2:
         raise ValueError(
             f"states has shape {observed.shape} and payoffs {amounts.shape}. Both must begin with "
@@ -250,4 +285,4 @@ def _from_user(basis: Basis | None, states: Numbers, payoffs: Numbers) -> tuple[
         )
     observed = jnp.moveaxis(observed.reshape(*amounts.shape, -1), 0, -1)
     variables = observed if basis is None else jax.vmap(lambda x: _apply(basis, x))(observed)
-    return variables, floored(amounts.T)
+    return variables, amounts.T

@@ -71,3 +71,8 @@ def test_another_contracts_dates_or_assets_are_refused(martingale, exercise, ass
     option = ja.Option(CONTRACT[0].payoff, exercise)
     with pytest.raises(ValueError, match=message):
         ja.upper_bound(martingale, option, _reference.max_call(assets, 100)[1], key=key)
+
+
+def test_dates_beside_a_fitted_network_are_named(martingale, key):
+    with pytest.warns(UserWarning, match="dates = 5 has no effect"):
+        ja.ValueMartingale(martingale.policy).fit(*CONTRACT, key=key, dates=5)

@@ -60,6 +60,11 @@ class Expansion(eqx.Module):
         return product_count(self.variables, self.degree) - 1
 
     @property
+    def first_step(self) -> int:
+        """The number of coefficients, at the front, that belong to the first step."""
+        return product_count(self.factors, self.degree) - 1
+
+    @property
     def block(self) -> int:
         """The paths to work on at once."""
         return block_size(self._width(self.steps) + self.variables, _LARGEST_BLOCK)

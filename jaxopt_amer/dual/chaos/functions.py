@@ -5,7 +5,6 @@ from typing import Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -41,7 +40,12 @@ def chaos_indices(
 
 
 def chaos_martingale(
-    coefficients: Numbers, normals: Numbers, payoffs: Numbers | None = None, *, degree: int
+    coefficients: Numbers,
+    normals: Numbers,
+    payoffs: Numbers | None = None,
+    *,
+    degree: int,
+    signed: bool = False,
 ) -> Float[Array, "paths dates"]:
     """The martingale at today's date, where it is zero, and at the end of each step.
 
@@ -50,8 +54,11 @@ def chaos_martingale(
         normals: shape (paths, steps, factors) or (paths, steps): independent standard normals.
         payoffs: shape (paths, steps + 1). If given, the martingale stays at zero until the first
             date that pays something.
+        signed: the payoffs cannot lapse, so the martingale starts today.
     """
-    return _martingale(*checked_arrays(coefficients, normals, payoffs, degree), payoffs is not None)
+    signed = switch("signed", signed)
+    arrays = checked_arrays(coefficients, normals, payoffs, degree, signed)
+    return _martingale(*arrays, payoffs is not None and not signed)
 
 
 def chaos_objective(
@@ -63,6 +70,7 @@ def chaos_objective(
     sharpness: Numbers = math.inf,
     late_start: bool = True,
     over: DateSet | None = None,
+    signed: bool = False,
 ) -> Scalar:
     """The mean over paths of maxₖ (payoffₖ - martingaleₖ). It is convex in the coefficients.
 
@@ -74,8 +82,12 @@ def chaos_objective(
         over: the dates in the maximum. "started" is that date and all later ones. "paying" is
             maturity and the dates after today that pay something, as in `upper_bound`. The default
             is "started", or "all" without a late start.
+        signed: the payoffs are rewards of either sign, and -inf forbids stopping. Nothing is
+            floored, every other date counts as paying, and there is no late start.
     """
-    return _value(*_inputs(coefficients, normals, payoffs, degree, sharpness, late_start, over))
+    return _value(
+        *_inputs(coefficients, normals, payoffs, degree, sharpness, late_start, over, signed)
+    )
 
 
 def chaos_value_and_grad(
@@ -87,17 +99,18 @@ def chaos_value_and_grad(
     sharpness: Numbers = math.inf,
     late_start: bool = True,
     over: DateSet | None = None,
+    signed: bool = False,
 ) -> tuple[Scalar, Coefficients]:
     """`chaos_objective` and its gradient in the coefficients, from one pass and no autodiff.
 
     The gradient is minus the mean of the basis at the maximising date.
     """
-    inputs = _inputs(coefficients, normals, payoffs, degree, sharpness, late_start, over)
+    inputs = _inputs(coefficients, normals, payoffs, degree, sharpness, late_start, over, signed)
     return _value_and_grad(*inputs)
 
 
 def checked_arrays(
-    coefficients: Numbers, normals: Numbers, payoffs: Numbers | None, degree: int
+    coefficients: Numbers, normals: Numbers, payoffs: Numbers | None, degree: int, signed: bool
 ) -> tuple[Expansion, Coefficients, Stored]:
     shocks = checked_normals(normals)
     paths, steps, factors = shocks.shape
@@ -105,7 +118,9 @@ def checked_arrays(
     expansion.require_room()
     vector = real("coefficients", coefficients, ranks=(1,))
     expansion.check(vector)
-    amounts = jnp.zeros((paths, steps + 1)) if payoffs is None else checked_payoffs(payoffs, shocks)
+    amounts = checked_payoffs(
+        np.zeros((paths, steps + 1)) if payoffs is None else payoffs, shocks, signed
+    )
     return expansion, vector, Stored.of(shocks, amounts, expansion.block, float_type())
 
 
@@ -125,14 +140,16 @@ def _inputs(
     sharpness: Numbers,
     late_start: bool,
     over: str | None,
+    signed: bool,
 ) -> tuple[Objective, Coefficients, Array, Stored]:
     if payoffs is None:
         raise ValueError("payoffs must be an array of shape (paths, steps + 1), but got None.")
-    late_start = switch("late_start", late_start)
+    signed = switch("signed", signed)
+    late_start = switch("late_start", late_start) and not signed
     over = published_dates(late_start) if over is None else choice("over", over, DATE_SETS)
-    expansion, vector, sample = checked_arrays(coefficients, normals, payoffs, degree)
+    expansion, vector, sample = checked_arrays(coefficients, normals, payoffs, degree, signed)
     beta = real("sharpness", sharpness, SHARPNESS)
-    return Objective(expansion, late_start, over), vector, beta, sample
+    return Objective(expansion, late_start, over, signed), vector, beta, sample
 
 
 @eqx.filter_jit

@@ -8,6 +8,7 @@ from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.functions import checked_arrays
 from jaxopt_amer.dual.chaos.objective import Objective, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_sample
+from jaxopt_amer.montecarlo.caveats import with_few_paid
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale
@@ -38,6 +39,7 @@ class ChaosMartingale(Martingale):
         in_sample: the fit's value on paths that it was trained on. That is no bound.
         variance: of the pathwise maximum on those paths. A surely optimal martingale has none.
         history: the `value`, `objective` and `gradient_norm` of each pass.
+        signed: whether it is for rewards that cannot lapse. If so, it has no late start.
     """
 
     coefficients: Coefficients
@@ -47,6 +49,7 @@ class ChaosMartingale(Martingale):
     variance: Scalar | None
     history: History | None
     domain: Domain | None
+    signed: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class ChaosMartingale(Martingale):
         *,
         degree: int,
         late_start: bool = True,
+        signed: bool = False,
         in_sample: Estimate | None = None,
         variance: Array | None = None,
         history: History | None = None,
@@ -61,7 +65,8 @@ class ChaosMartingale(Martingale):
     ) -> None:
         self.coefficients = real("coefficients", coefficients, ranks=(1,))
         self.degree = count("degree", degree)
-        self.late_start = switch("late_start", late_start)
+        self.signed = switch("signed", signed)
+        self.late_start = switch("late_start", late_start) and not signed
         self.in_sample, self.variance, self.history = in_sample, variance, history
         self.domain = domain
 
@@ -72,13 +77,26 @@ class ChaosMartingale(Martingale):
         running = running_steps(paths.payoffs, self.late_start)
         return running * expansion.increments(matrices, paths.normals)
 
-    def value_paths(self, normals: Numbers, payoffs: Numbers) -> Estimate:
-        """As `upper_bound`, on paths shaped as for `fit_paths`: a bound if they are new."""
-        arrays = checked_sample(normals, payoffs)
-        expansion, coefficients, sample = checked_arrays(self.coefficients, *arrays, self.degree)
-        return _estimate(Objective(expansion, self.late_start, "paying"), coefficients, sample)
+    def value_paths(
+        self, normals: Numbers, payoffs: Numbers, *, signed: bool | None = None
+    ) -> Estimate:
+        """As `upper_bound`, on paths shaped as for `fit_paths`: a bound if they are new.
+
+        By default the payoffs are `signed` if those of the fit were.
+        """
+        signed = self.signed if signed is None else switch("signed", signed)
+        arrays = checked_sample(normals, payoffs, signed)
+        expansion, coefficients, sample = checked_arrays(
+            self.coefficients, *arrays, self.degree, signed
+        )
+        objective = Objective(expansion, self.late_start, "paying", signed)
+        return with_few_paid(*_estimate(objective, coefficients, sample), sample.paths)
 
 
 @eqx.filter_jit
-def _estimate(objective: Objective, coefficients: Coefficients, sample: Stored) -> Estimate:
-    return sweep(objective, coefficients, jnp.array(jnp.inf), sample)[0].estimate()
+def _estimate(
+    objective: Objective, coefficients: Coefficients, sample: Stored
+) -> tuple[Estimate, Array]:
+    """The bound, and the share of paths that could pay after today."""
+    sums = sweep(objective, coefficients, jnp.array(jnp.inf), sample)[0]
+    return sums.estimate(), sums.paying / sums.paths

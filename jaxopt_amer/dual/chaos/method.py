@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
@@ -24,7 +23,7 @@ from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.optim.checks import checked_optimizer
+from jaxopt_amer.optim.supplied import Optimizer, checked_optimizer
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import POSITIVE, Numbers, choice, count, real, switch
@@ -57,8 +56,9 @@ class WienerChaos(Readable):
         paths: the size of a fixed sample. By default "smooth" draws new paths at each step, and
             "polyak" takes 20,000.
         steps: of the descent: 500, or 200 if each takes the whole sample. "polyak" may stop sooner.
-        substeps: normals for each Brownian motion between two dates.
-        late_start: start the martingale on the first date that pays something.
+        substeps: the fewest normals for each Brownian motion between two dates.
+        late_start: start the martingale on the first date that pays something. Signed rewards
+            have no such date, and no late start.
         optimizer: "smooth" only. Any optax optimizer; by default Adam with a falling rate. It sees
             money in units of the spread of the option's best payoff.
         batch: "smooth" only. The paths in a step, rounded up to whole blocks. The default is 2,048,
@@ -74,7 +74,7 @@ class WienerChaos(Readable):
     steps: int | None = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     late_start: bool = eqx.field(static=True)
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    optimizer: Optimizer | None = eqx.field(static=True)
     batch: int | None = eqx.field(static=True)
     sharpness: Float[Array, "2"]
     tolerance: Scalar
@@ -88,7 +88,7 @@ class WienerChaos(Readable):
         steps: int | None = None,
         substeps: int = 1,
         late_start: bool = True,
-        optimizer: optax.GradientTransformation | None = None,
+        optimizer: Optimizer | None = None,
         batch: int | None = None,
         sharpness: Numbers | None = None,
         tolerance: float | None = None,
@@ -128,10 +128,15 @@ class WienerChaos(Readable):
         sample = Simulated(single_precision(problem), draws, paths)
         sample = sample.kept_if_small() if fixed else sample
         domain = Domain.of(problem, self.substeps)
-        return self._fit(expansion, sample, fixed is not None, domain, progress)
+        return self._fit(expansion, sample, fixed is not None, domain, progress, signed=False)
 
     def fit_paths(
-        self, normals: Numbers, payoffs: Numbers, *, progress: Progress | None = None
+        self,
+        normals: Numbers,
+        payoffs: Numbers,
+        *,
+        signed: bool = False,
+        progress: Progress | None = None,
     ) -> ChaosMartingale:
         """Fits the martingale on your own paths. Its `value_paths` gives the bound on new ones.
 
@@ -140,17 +145,20 @@ class WienerChaos(Readable):
                 normals that drove the paths. Sub-steps are further factors.
             payoffs: shape (paths, steps + 1): what exercise pays today and after each step,
                 discounted to today. It may depend on the whole path so far.
+            signed: the payoffs are rewards of either sign, taken at the last date if not before,
+                and -inf forbids stopping, today too. Otherwise they are floored at zero.
         """
         if self.paths is not None or self.substeps != 1:
             raise ValueError(
                 f"paths = {self.paths} and substeps = {self.substeps} describe a simulation, but "
                 "fit_paths takes both from your arrays. Leave them out."
             )
-        shocks, amounts = frozen(checked_sample(normals, payoffs))
+        signed = switch("signed", signed)
+        shocks, amounts = frozen(checked_sample(normals, payoffs, signed))
         expansion = Expansion(self.degree, *shocks.shape[1:])
         expansion.require_room()
         sample = Stored.of(shocks, amounts, self._block(expansion), np.dtype(np.float32))
-        return self._fit(expansion, sample, True, None, progress)
+        return self._fit(expansion, sample, True, None, progress, signed)
 
     def _block(self, expansion: Expansion) -> int:
         """Small enough that each device has a block in every batch."""
@@ -164,15 +172,18 @@ class WienerChaos(Readable):
         is_fixed: bool,
         domain: Domain | None,
         progress: Progress | None,
+        signed: bool,
     ) -> ChaosMartingale:
         if is_fixed:
             _warn_if_small(sample.paths, expansion)
+        late_start = self.late_start and not signed
+        over = published_dates(late_start) if self.descent == "polyak" and not signed else "paying"
+        objective = Objective(expansion, late_start, over, signed)
         if self.descent == "polyak":
-            objective = Objective(expansion, self.late_start, published_dates(self.late_start))
             passes = self.steps or _WHOLE_SAMPLE_STEPS
             found = polyak_descent(objective, sample, passes, frozen(self.tolerance), progress)
         else:
-            found = self._smooth_descent(expansion, sample, is_fixed).run(progress)
+            found = self._smooth_descent(objective, sample, is_fixed).run(progress)
         found = local(found)
         coefficients, (in_sample, variance, history) = found[0], _summary(*found[1:])
         if not is_traced(found) and not np.isfinite(in_sample.value + coefficients.sum()):
@@ -183,7 +194,8 @@ class WienerChaos(Readable):
         return ChaosMartingale(
             coefficients,
             degree=self.degree,
-            late_start=self.late_start,
+            late_start=late_start,
+            signed=signed,
             in_sample=in_sample,
             variance=variance,
             history=history,
@@ -191,14 +203,14 @@ class WienerChaos(Readable):
         )
 
     def _smooth_descent(
-        self, expansion: Expansion, sample: Sample, is_fixed: bool
+        self, objective: Objective, sample: Sample, is_fixed: bool
     ) -> SmoothDescent:
         def blocks(paths: int) -> int:
             return min(-(-paths // sample.block_paths), block_count(sample))
 
         whole = is_fixed and self.optimizer is not None and self.batch is None
         return SmoothDescent(
-            Objective(expansion, self.late_start, "paying"),
+            objective,
             sample,
             frozen(self.sharpness),
             self.optimizer,

@@ -13,29 +13,38 @@ from jaxopt_amer.dual.chaos.samples import Sample, block_count
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.rounding import compensated
 from jaxopt_amer.support.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
 
 DATE_SETS = ("started", "paying", "all")
 
 
 class Sums(NamedTuple):
-    """Sums over paths. `hard` is the pathwise maximum, and `smooth` its log-sum-exp."""
+    """Sums over paths. `hard` is the pathwise maximum, and `smooth` its log-sum-exp.
+
+    `scatter` sums the squares of `hard` around its mean. Around zero they would cancel in float32.
+    """
 
     paths: Array
     paying: Array
     hard: Array
-    hard_squared: Array
+    scatter: Array
     smooth: Array
     today: Array
     european: Array
 
     @property
     def value(self) -> Array:
-        return self.hard / self.paths
+        return self.hard / jnp.maximum(self.paths, 1)
 
     @property
     def variance(self) -> Array:
-        return jnp.maximum(self.hard_squared / self.paths - self.value**2, 0)
+        return self.scatter / self.paths
+
+    def joining(self, other: "Sums") -> "Sums":
+        """What these paths add to each of the sums of `other`."""
+        weight = self.paths * other.paths / jnp.maximum(self.paths + other.paths, 1)
+        return self._replace(scatter=self.scatter + weight * (self.value - other.value) ** 2)
 
     def estimate(self, caveats: tuple[str, ...] = ()) -> Estimate:
         """The better of holding on and exercising today."""
@@ -44,11 +53,15 @@ class Sums(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """Which martingale is subtracted, and `over` which of `DATE_SETS` the maximum is taken."""
+    """Which martingale is subtracted, and `over` which of `DATE_SETS` the maximum is taken.
+
+    `signed` payoffs cannot lapse, so no date is left out for paying nothing.
+    """
 
     expansion: Expansion
     late_start: bool = eqx.field(static=True)
     over: str = eqx.field(static=True)
+    signed: bool = eqx.field(static=True, default=False)
 
     def on_block(
         self,
@@ -64,20 +77,22 @@ class Objective(eqx.Module):
         hard, smooth, shares = _maxima(payoffs - martingale, self._counted(payoffs), sharpness)
         # A step's increment is subtracted at every later date.
         weights = -jax.lax.cumsum(shares[1:], reverse=True) * (running & included)
-        paying = worth_taking(payoffs[1:]).any(axis=0)
-        rows = [jnp.ones_like(hard), paying, hard, hard, smooth, payoffs[0], payoffs[-1]]
-        terms = Sums(*jnp.where(included, jnp.stack(rows), 0).astype(float_type()))
-        sums = jnp.stack(terms._replace(hard_squared=terms.hard**2)).sum(axis=1)
-        return Sums(*sums), self.expansion.gradient(weights, normals)
+        paying = (jnp.isfinite(payoffs[1:]) & (payoffs[1:] != 0)).any(axis=0)
+        # Where stopping today is forbidden, holding on is compared with itself.
+        today = jnp.where(jnp.isneginf(payoffs[0]), hard, payoffs[0])
+        rows = [jnp.ones_like(hard), paying, hard, hard, smooth, today, payoffs[-1]]
+        sums = Sums(*jnp.where(included, jnp.stack(rows), 0).astype(float_type()).sum(axis=1))
+        scatter = jnp.sum(jnp.where(included, hard - sums.value, 0) ** 2)
+        return sums._replace(scatter=scatter), self.expansion.gradient(weights, normals)
 
     def _counted(self, payoffs: PerDate) -> Bool[Array, "dates paths"]:
         if self.over == "paying":
             # As in the upper bound: maturity, and the dates after today that pay.
             date = jnp.arange(len(payoffs))[:, None]
-            return (worth_taking(payoffs) & (date > 0)) | (date == len(payoffs) - 1)
-        if self.over == "started":
+            return (worth_taking(payoffs, self.signed) & (date > 0)) | (date == len(payoffs) - 1)
+        if self.over == "started" and not self.signed:
             return jnp.arange(len(payoffs))[:, None] >= first_in_the_money(payoffs)
-        return jnp.ones(payoffs.shape, bool)
+        return ~jnp.isneginf(payoffs)
 
 
 @eqx.filter_jit
@@ -115,12 +130,17 @@ def _own_share(
     # Under autodiff, recomputing each block keeps the memory to that of one.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def add(so_far: Any, index: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, so_far, on_block(index)), None
+        (sums, lost, gradient), (more, slope) = so_far, on_block(index)
+        sums, lost = compensated(sums, lost, jnp.stack(more.joining(Sums(*sums))))
+        return (sums, lost, jax.tree.map(jnp.add, gradient, slope)), None
 
-    zero = Sums(*jnp.zeros(len(Sums._fields))), jax.tree.map(jnp.zeros_like, matrices)
-    (sums, gradient), _ = jax.lax.scan(add, zero, shares[device])
-    sums, gradient = total((sums, objective.expansion.pack(gradient)))
-    return sums, gradient.astype(coefficients.dtype)
+    zero = jnp.zeros(len(Sums._fields))
+    start = (zero, zero, jax.tree.map(jnp.zeros_like, matrices))
+    (summed, _, gradient), _ = jax.lax.scan(add, start, shares[device])
+    own = Sums(*summed)
+    sums, gradient = total((own, objective.expansion.pack(gradient)))
+    scatter = sums.scatter + total(own.paths * (own.value - sums.value) ** 2)
+    return sums._replace(scatter=scatter), gradient.astype(coefficients.dtype)
 
 
 def first_in_the_money(payoffs: PerDate) -> Int[Array, " paths"]:

@@ -40,7 +40,8 @@ def polyak_descent(
     fixed = (objective, sample, tolerance)
     search = repeat(_advance, fixed, start, passes, progress=progress, stage="Fitting the dual")
     if is_traced(search):
-        return search.coefficients, search.sums, search.record
+        was_run = jnp.arange(passes)[:, None] < search.passes
+        return search.coefficients, search.sums, jnp.where(was_run, search.record, jnp.nan)
     if not search.finished:
         warn(
             f"The descent had not reached its tolerance after steps = {passes:,}. Its martingale "
@@ -53,7 +54,7 @@ def polyak_descent(
 @eqx.filter_jit
 def _start(size: int, passes: int) -> _Search:
     zero, blank = jnp.zeros(size), Sums(*jnp.ones(len(Sums._fields)))
-    record = jnp.full((passes, 3), jnp.nan)
+    record = jnp.zeros((passes, 3))
     return _Search(zero, blank, zero, jnp.ones(()), jnp.array(False), jnp.int32(0), record)
 
 
@@ -65,10 +66,13 @@ def _try_step(objective: Objective, sample: Sample, tolerance: Array, search: _S
     trial = search.coefficients - search.damping * search.direction
     sums, gradient = sweep(objective, trial, jnp.array(jnp.inf), sample)
     gradient = gradient / sums.paths
+    if objective.over == "paying":
+        # Without today's date, the first step's gradient is noise that can be followed for ever.
+        gradient = gradient.at[: objective.expansion.first_step].set(0)
     slope = gradient @ gradient
     # The European price stands in for the unknown minimum.
     excess = jnp.maximum(sums.hard - sums.european, 0) / sums.paths
-    direction = gradient * jnp.where(slope > 0, excess / slope, 0)
+    direction = gradient * (excess / jnp.where(slope > 0, slope, 1))
 
     is_first, fall = search.passes == 0, search.sums.value - sums.value
     settled = ~is_first & (fall <= tolerance * jnp.abs(search.sums.value))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.contracts.payoffs import floored
+from jaxopt_amer.contracts.payoffs import checked_payoff_table
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
@@ -66,7 +66,7 @@ class Stored(eqx.Module):
             padded = jnp.pad(array.astype(dtype), padding)
             return jnp.moveaxis(padded.reshape(-1, block, *array.shape[1:]), 1, -1)
 
-        return Stored(blocked(normals), blocked(floored(payoffs)), len(normals))
+        return Stored(blocked(normals), blocked(payoffs), len(normals))
 
     @property
     def block_paths(self) -> int:
@@ -92,8 +92,8 @@ def checked_normals(normals: Numbers) -> Float[Array, "paths steps factors"]:
     return array if array.ndim == 3 else array[..., None]
 
 
-def checked_payoffs(payoffs: Numbers, normals: Array) -> Float[Array, "paths dates"]:
-    array, (paths, steps, _) = real("payoffs", payoffs, ranks=(2,)), normals.shape
+def checked_payoffs(payoffs: Numbers, normals: Array, signed: bool) -> Float[Array, "paths dates"]:
+    array, (paths, steps, _) = checked_payoff_table(payoffs, signed), normals.shape
     if array.shape != (paths, steps + 1):
         raise ValueError(
             f"payoffs has shape {array.shape}, but {paths:,} paths of {steps:,} steps need "
@@ -102,20 +102,21 @@ def checked_payoffs(payoffs: Numbers, normals: Array) -> Float[Array, "paths dat
     return array
 
 
-def checked_sample(normals: Numbers, payoffs: Numbers) -> tuple[Array, Array]:
+def checked_sample(normals: Numbers, payoffs: Numbers, signed: bool) -> tuple[Array, Array]:
     """A user's paths, checked for what would silently make a bound false."""
     shocks = checked_normals(normals)
-    amounts = checked_payoffs(payoffs, shocks)
+    amounts = checked_payoffs(payoffs, shocks, signed)
     if len(shocks) < 2:
         raise ValueError("normals must hold at least 2 paths, but has 1. Put the paths first.")
     if not is_traced(shocks):
         _require_standard(np.asarray(shocks)[:_PATHS_CHECKED])
     if not is_traced(amounts):
-        today = np.maximum(np.asarray(amounts)[:, 0], 0)
-        if np.ptp(today) > 1e-5 * today.max():
+        today = np.asarray(amounts)[:, 0]
+        if not np.allclose(today, today[0], rtol=2e-5, atol=0):
             raise ValueError(
                 f"payoffs[:, 0] is today's payoff, but ranges from {today.min():g} to "
-                f"{today.max():g}. If the first exercise is later, put a column of zeros first."
+                f"{today.max():g}. If the first exercise is later, put a column of "
+                f"{'-inf' if signed else 'zeros'} first."
             )
     return shocks, amounts
 

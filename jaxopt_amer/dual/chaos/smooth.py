@@ -20,6 +20,7 @@ from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
 from jaxopt_amer.dual.chaos.polyak import Record
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
 from jaxopt_amer.montecarlo.loops import repeat
+from jaxopt_amer.optim.supplied import Optimizer, with_wanted_extras
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.tracing import is_traced
@@ -38,7 +39,7 @@ class SmoothDescent(eqx.Module):
     objective: Objective
     sample: Sample
     sharpness: Float[Array, "2"]
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    optimizer: Optimizer | None = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     batch_blocks: int = eqx.field(static=True)
     report_blocks: int = eqx.field(static=True)
@@ -59,7 +60,7 @@ class SmoothDescent(eqx.Module):
     def transformation(self) -> optax.GradientTransformationExtraArgs:
         if self.optimizer is None:
             return _default_optimizer(self.objective.expansion, self.steps)
-        return optax.with_extra_args_support(self.optimizer)
+        return with_wanted_extras(self.optimizer)
 
     def _report(self, coefficients: Coefficients) -> Sums:
         blocks = jnp.asarray(np.arange(self.report_blocks))
@@ -90,8 +91,7 @@ def _step(fixed: tuple[SmoothDescent, Array], state: _State, index: Array) -> _S
     batch = descent.sample.paths * descent.batch_blocks / total
     # The first step shifts every later date alike, so its gradient is pure noise. Following that
     # would add variance to the bound, and on a fixed sample would never end.
-    expansion = descent.objective.expansion
-    first_step = product_count(expansion.factors, expansion.degree) - 1
+    first_step = descent.objective.expansion.first_step
 
     def evaluate(point: Coefficients) -> tuple[Array, Coefficients, Sums]:
         sums, gradient = sweep(descent.objective, unit * point, sharpness, descent.sample, blocks)
@@ -131,7 +131,7 @@ def _default_optimizer(expansion: Expansion, steps: int) -> optax.GradientTransf
 
 
 def _warn_if_worse(fitted: Any, unhedged: Any) -> None:
-    if fitted.value > unhedged.value * (1 + 1e-3) + 3 * fitted.stderr:
+    if fitted.value > unhedged.value + 1e-3 * abs(unhedged.value) + 3 * fitted.stderr:
         warn(
             f"The fit diverged: its in-sample value is {fitted.value:.4g}, against "
             f"{unhedged.value:.4g} with no martingale at all. Its bound holds but is loose. Use a "
