@@ -14,6 +14,7 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.optim.affine import affine_invariant, affine_states
+from jaxopt_amer.optim.supplied import Optimizer, with_wanted_extras
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.bridges import bridged_values
 from jaxopt_amer.primal.boundaries.dated import DatedRule
@@ -37,7 +38,7 @@ class Ascent(eqx.Module):
     rule: DatedRule
     starts: Any
     draws: Draws
-    chosen: optax.GradientTransformation | None = eqx.field(static=True)
+    chosen: Optimizer | None = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
     paths: int = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
@@ -63,7 +64,7 @@ class Ascent(eqx.Module):
         elif chosen is None:
             rate = optax.cosine_decay_schedule(_ADAM_RATE, self.iterations, alpha=0.05)
             chosen = optax.adam(rate, b2=0.99, eps=1e-12)
-        return optax.with_extra_args_support(chosen)
+        return with_wanted_extras(chosen)
 
     def boundary(self, parameters: Any) -> Boundary:
         return eqx.combine(parameters, self.rule.boundary)
@@ -76,10 +77,10 @@ class Ascent(eqx.Module):
     def loss(self, parameters: Any, index: Array) -> Scalar:
         draws, problem = self.draws.block(index + 1), self.rule.problem
         if self.continuous:
-            return -bridged_values(self.stopping(parameters), draws).mean()
+            return -bridged_values(self.stopping(parameters), draws)[0].mean()
         rule = DatedRule(self.boundary(parameters), problem, self.rule.control)
         band = _FIRST_BAND * (_LAST_BAND / _FIRST_BAND) ** (index / self.iterations)
-        return -rule.held_values(simulate(problem, draws), band * rule.step_spread()).mean()
+        return -rule.held_values(simulate(problem, draws), band * rule.step_spread())[0].mean()
 
 
 class _Iterate(NamedTuple):
@@ -99,7 +100,9 @@ def _step(ascent: Ascent, iterate: _Iterate, index: Array) -> _Iterate:
     parameters = iterate.parameters
     if ascent.splashes is not None:
         draws, loss = ascent.draws.block(index + 1), ascent.loss(parameters, index)
-        samples = splash_samples(ascent.stopping(parameters), draws, ascent.paths, ascent.splashes)
+        samples = splash_samples(ascent.stopping(parameters), draws, ascent.paths, ascent.splashes)[
+            0
+        ]
         gradient = jax.tree.map(lambda x: -x.mean(axis=-1), samples)
     else:
         loss, gradient = jax.value_and_grad(ascent.loss)(parameters, index)
@@ -127,7 +130,8 @@ def _conclude(ascent: Ascent, iterate: _Iterate, pilot: Draws) -> tuple[Boundary
 
     def waiting() -> Scalar:
         def block(index: Array) -> Scalar:
-            return rule.held_values(simulate(problem, pilot.block(index)), jnp.zeros(())).mean()
+            paths = simulate(problem, pilot.block(index))
+            return rule.held_values(paths, jnp.zeros(()))[0].mean()
 
         return jax.lax.map(block, jnp.arange(_DECISION_BLOCKS)).mean()
 

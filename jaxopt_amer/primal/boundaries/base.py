@@ -1,10 +1,15 @@
 """What every boundary is: a function h, with exercise where h ≤ 0."""
 
 import abc
+import copy
+import dataclasses
+import re
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
@@ -62,15 +67,55 @@ def life_left(time: Scalar, option: Option) -> Scalar:
 
 
 def checked_boundary(boundary: Any) -> Boundary:
-    """`boundary` with its Python floats as arrays, so that they count as parameters."""
+    """`boundary`, with its parameters as float arrays."""
+    if isinstance(boundary, type) and issubclass(boundary, Boundary):
+        name = boundary.__name__
+        fields = ", ".join(f"{field.name}=..." for field in dataclasses.fields(boundary))
+        raise ValueError(
+            f"boundary is the class {name}, which has no values for its parameters. Pass an "
+            f"instance: {name}({fields})."
+        )
     if not isinstance(boundary, Boundary):
         raise ValueError(
             "boundary must be a Boundary, such as ExponentialBoundary(level=80, growth=0.1), the "
-            f"boundary field of a fitted policy, or your own subclass, but got {boundary!r}."
+            f"boundary field of a fitted policy, or an instance of your own subclass, but got "
+            f"{boundary!r}."
         )
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float_type()) if isinstance(leaf, float) else leaf, boundary
-    )
+    return with_float_leaves(boundary)
+
+
+def with_float_leaves(node: Any, declared: str = "") -> Any:
+    """`node` with its floats as arrays, and its whole numbers too where their field is `declared`
+    as a float. Elsewhere a whole number may be an index or a power, and stays as it is."""
+    if isinstance(node, eqx.Module):
+        node = copy.copy(node)
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                value = with_float_leaves(getattr(node, field.name), str(field.type).lower())
+                object.__setattr__(node, field.name, value)
+        return node
+
+    def converted(leaf: Any) -> Any:
+        if isinstance(leaf, eqx.Module):
+            return with_float_leaves(leaf)
+        is_whole = eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), np.integer)
+        # A field that is declared as just an array may hold an array of indices.
+        wanted = "float" if eqx.is_array(leaf) else "float|array"
+        is_meant = is_whole and re.search(wanted, declared) and not re.search(r"\bu?int", declared)
+        return jnp.asarray(leaf, float_type()) if is_meant or isinstance(leaf, float) else leaf
+
+    return jax.tree.map(converted, node, is_leaf=lambda leaf: isinstance(leaf, eqx.Module))
+
+
+def parameter_count(boundary: Boundary) -> int:
+    """The numbers that a gradient or a search can move. Raises if there are none."""
+    size = sum(x.size for x in jax.tree.leaves(eqx.filter(boundary, eqx.is_inexact_array)))
+    if not size:
+        raise ValueError(
+            f"{type(boundary).__name__} has no float parameters to move. Declare a field as float, "
+            "or write its value as one, such as 30.0."
+        )
+    return size
 
 
 def statistic(option: Option) -> Statistic:

@@ -32,7 +32,9 @@ def exponential_boundary_value(
     The option is an American put or call, on one asset or a geometric mean, under `BlackScholes`.
     A touch where the boundary is out of the money ends the option and pays nothing.
     """
-    if not isinstance(boundary, ExponentialBoundary | ConstantBoundary):
+    # A subclass may draw another curve, which the formula would ignore.
+    methods = [getattr(type(boundary), name, None) for name in ("h", "curve")]
+    if methods not in ([kind.h, kind.curve] for kind in (ExponentialBoundary, ConstantBoundary)):
         raise ValueError(
             "boundary must be an ExponentialBoundary or a ConstantBoundary, but got "
             f"{type(boundary).__name__}. Use boundary_value for any other."

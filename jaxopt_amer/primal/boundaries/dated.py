@@ -48,25 +48,29 @@ class DatedRule(eqx.Module):
         spread = self.gap(last, moved).std() * jnp.sqrt(problem.times[-1] / problem.steps / length)
         return jax.lax.stop_gradient(spread)
 
-    def held_values(self, paths: Paths, width: Scalar) -> PerPath:
-        """The reward for waiting today, then exercising gradually as h falls through ±width."""
+    def held_values(self, paths: Paths, width: Scalar) -> tuple[PerPath, PerPath]:
+        """The reward for waiting today, then exercising gradually as h falls through ±width, and
+        the share of each path that is paid anything."""
 
-        def earlier(value: PerPath, date: Array) -> tuple[PerPath, None]:
-            state = paths.states[date]
-            share = _exercised_share(self.gap(date, state), width) * worth_taking(
-                paths.payoffs[date]
-            )
-            return value + share * (self.reward(date, state) - value), None
+        def earlier(later: tuple[PerPath, PerPath], date: Array) -> tuple[tuple, None]:
+            (value, paying), state = later, paths.states[date]
+            pays = worth_taking(paths.payoffs[date])
+            share = _exercised_share(self.gap(date, state), width) * pays
+            value += share * (self.reward(date, state) - value)
+            return (value, paying + share * (1 - paying)), None
 
         last = self.problem.steps
-        final = self.reward(last, paths.states[-1])
+        value = self.reward(last, paths.states[-1])
+        final = (value, worth_taking(paths.payoffs[-1]).astype(value.dtype))
         return jax.lax.scan(earlier, final, jnp.arange(1, last), reverse=True)[0]
 
-    def values(self, paths: Paths, width: Scalar) -> PerPath:
+    def values(self, paths: Paths, width: Scalar) -> tuple[PerPath, PerPath]:
         """`held_values`, unless the rule exercises today."""
-        today = paths.states[0, :, :1]
-        stops = (self.gap(0, today) <= 0) & worth_taking(paths.payoffs[0])
-        return jnp.where(stops, self.reward(0, today), self.held_values(paths, width))
+        today, pays = paths.states[0, :, :1], worth_taking(paths.payoffs[0])
+        gap, (value, paying) = self.gap(0, today), self.held_values(paths, width)
+        stops = (gap <= 0) & pays
+        value = jnp.where(stops, self.reward(0, today), value)
+        return jnp.where(jnp.isnan(gap) & pays, jnp.nan, value), jnp.where(stops, 1, paying)
 
 
 def _exercised_share(gap: PerPath, width: Scalar) -> PerPath:

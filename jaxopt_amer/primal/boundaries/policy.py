@@ -11,7 +11,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.stopping import Stopping, can_watch
-from jaxopt_amer.support.shapes import State
+from jaxopt_amer.support.shapes import PerPath, State
 
 # -ζ(½)/√(2π): the mean overshoot of a Gaussian random walk, in standard deviations of a step.
 _OVERSHOOT = 0.5826
@@ -31,11 +31,16 @@ class BoundaryPolicy(Policy):
     continuous: bool = eqx.field(static=True)
 
     def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
-        if self.continuous and can_watch(problem.model):
-            stopping = Stopping(self.boundary, problem.option, problem.model, None, problem.steps)
-            length = jnp.maximum(problem.times[date + 1] - problem.times[date], 1e-20)
-            distance = stopping.plane(state, problem.times[date], length).distance
-            inside = distance <= _OVERSHOOT * jax.lax.sqrt(length)
-        else:
-            inside = DatedRule(self.boundary, problem, None).gap(date, state) <= 0
-        return jnp.where(date == 0, self.exercise_today, inside)
+        return jnp.where(date == 0, self.exercise_today, self._margin(problem, date, state) <= 0)
+
+    def undecided(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        """Where h is NaN, so that `exercises` means nothing."""
+        return (date > 0) & jnp.isnan(self._margin(problem, date, state))
+
+    def _margin(self, problem: Problem, date: Array, state: State) -> PerPath:
+        if not (self.continuous and can_watch(problem.model)):
+            return DatedRule(self.boundary, problem, None).gap(date, state)
+        stopping = Stopping(self.boundary, problem.option, problem.model, None, problem.steps)
+        length = jnp.maximum(problem.times[date + 1] - problem.times[date], 1e-20)
+        distance = stopping.plane(state, problem.times[date], length).distance
+        return distance - _OVERSHOOT * jax.lax.sqrt(length)

@@ -1,10 +1,9 @@
 """The method that fits a boundary: its settings, and where its search starts."""
 
+import contextlib
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import optax
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES
@@ -16,11 +15,11 @@ from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.optim.checks import checked_optimizer
+from jaxopt_amer.optim.supplied import Optimizer, checked_optimizer
 from jaxopt_amer.primal.boundaries.ascent import (
     Ascent,
 )
-from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary
+from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, parameter_count
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import PiecewiseBoundary, Threshold
 from jaxopt_amer.primal.boundaries.lognormal import is_lognormal
@@ -29,6 +28,8 @@ from jaxopt_amer.primal.boundaries.policy import BoundaryPolicy
 from jaxopt_amer.primal.boundaries.starts import first_guess, start_points
 from jaxopt_amer.primal.boundaries.stopping import require_american
 from jaxopt_amer.primal.boundaries.value import dated_problem, european_control
+from jaxopt_amer.primal.boundaries.vetting import require_numbers, vet
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import choice, count, switch
 from jaxopt_amer.support.progress import Progress
@@ -36,6 +37,7 @@ from jaxopt_amer.support.tracing import frozen
 
 # Beyond this many parameters, a Hessian takes more gradients to learn than it saves.
 _MOST_FOR_NEWTON = 24
+_SPLASHES, _STEPS = 16, 50
 
 
 class BoundarySearch(Readable):
@@ -43,16 +45,17 @@ class BoundarySearch(Readable):
 
     Args:
         boundary: a boundary to start from, or a built-in family such as `ExponentialBoundary`,
-            whose start comes from a pilot sample. The default is `PiecewiseBoundary` for one asset
-            or a geometric mean, and `NeuralBoundary` otherwise.
+            whose start comes from a pilot sample. Your own class starts from its fields' defaults.
+            The default is `PiecewiseBoundary` for one asset or a geometric mean, and
+            `NeuralBoundary` otherwise.
         gradient: "autodiff", or "splash", which needs an American option.
         continuous: fits the boundary for exercise at any time, as the splash always does. By
             default an American option's boundary is fitted for the grid that bounds value it on.
         optimizer: any optax optimizer; it receives the gradient of minus the value. The default is
             `affine_invariant`, with start points of its own, or Adam beyond 24 parameters.
         paths: for each iteration; by default 2,048, or 256 with the splash.
-        splashes: the short paths started at each touch.
-        steps: the time steps of continuous exercise, or of a model stepped approximately.
+        splashes: the short paths started at each touch, 16 by default.
+        steps: the fewest time steps of continuous exercise, or of a model stepped approximately.
         control: whether to subtract the European option; by default wherever it has a formula.
     """
 
@@ -60,7 +63,7 @@ class BoundarySearch(Readable):
     family: type | None = eqx.field(static=True)
     gradient: str = eqx.field(static=True)
     continuous: bool = eqx.field(static=True)
-    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+    optimizer: Optimizer | None = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
     paths: int = eqx.field(static=True)
     splashes: int = eqx.field(static=True)
@@ -72,24 +75,33 @@ class BoundarySearch(Readable):
         boundary: Boundary | type[Boundary] | None = None,
         *,
         gradient: Literal["autodiff", "splash"] = "autodiff",
-        continuous: bool = False,
-        optimizer: optax.GradientTransformation | None = None,
+        continuous: bool | None = None,
+        optimizer: Optimizer | None = None,
         iterations: int = 400,
         paths: int | None = None,
-        splashes: int = 16,
-        steps: int = 50,
+        splashes: int | None = None,
+        steps: int = _STEPS,
         control: bool | None = None,
     ) -> None:
         is_family = isinstance(boundary, type) and issubclass(boundary, Threshold | NeuralBoundary)
         self.family = boundary if is_family else None  # pyright: ignore[reportAttributeAccessIssue]
+        if isinstance(boundary, type) and not is_family:
+            # A class that needs arguments stays a class, and is refused with the remedy.
+            with contextlib.suppress(TypeError):
+                boundary = boundary()  # pyright: ignore[reportCallIssue]
         self.boundary = None if is_family or boundary is None else checked_boundary(boundary)
         self.gradient = choice("gradient", gradient, ["autodiff", "splash"])
-        self.continuous = switch("continuous", continuous) or gradient == "splash"
+        asked = continuous is not None and switch("continuous", continuous)
+        self.continuous = asked or gradient == "splash"
+        if continuous is not None and self.continuous != asked:
+            warn("continuous = False has no effect: the splash fits for exercise at any time.")
+        if splashes is not None and gradient != "splash":
+            warn(f"splashes = {splashes} has no effect unless gradient is 'splash'.")
         self.optimizer = checked_optimizer(optimizer)
         self.iterations = count("iterations", iterations)
         usual = 256 if gradient == "splash" else 2048
         self.paths = checked_paths("paths", usual if paths is None else paths)
-        self.splashes = count("splashes", splashes)
+        self.splashes = count("splashes", _SPLASHES if splashes is None else splashes)
         self.steps = count("steps", steps, most=MOST_DATES)
         self.control = None if control is None else switch("control", control)
 
@@ -108,6 +120,8 @@ class BoundarySearch(Readable):
         if self.continuous:
             name = "The splash gradient" if self.gradient == "splash" else "continuous = True"
             require_american(option, model, name)
+        elif model.exact and self.steps != _STEPS:
+            warn(f"steps = {self.steps} has no effect on dates, as the model is exact. See dates=.")
         self._require_memory(problem)
         controlled = is_lognormal(option, model) if self.control is None else self.control
         control = european_control(option, model) if controlled else None
@@ -116,10 +130,10 @@ class BoundarySearch(Readable):
         if boundary is None:
             boundary = first_guess(self._family(problem, key), problem, control, pilot)
         rule = DatedRule(boundary, problem, control)
+        vet(boundary, option, model)
+        require_numbers(rule, pilot)
 
-        sizes = [x.size for x in jax.tree.leaves(eqx.filter(boundary, eqx.is_inexact_array))]
-        count("The number of the boundary's float parameters", sum(sizes))
-        newton = self.optimizer is None and sum(sizes) <= _MOST_FOR_NEWTON
+        newton = parameter_count(boundary) <= _MOST_FOR_NEWTON and self.optimizer is None
         starts = start_points(rule, pilot) if newton else None
         boundary, today = Ascent(
             rule,
@@ -132,6 +146,7 @@ class BoundarySearch(Readable):
             steps=self.steps,
             splashes=self.splashes if self.gradient == "splash" else None,
         ).run(pilot, progress)
+        require_numbers(DatedRule(boundary, problem, control), pilot)
         substeps = 1 if model.exact else -(-self.steps // problem.steps)
         return BoundaryPolicy(boundary, today, Domain.of(problem, substeps), self.continuous)
 
@@ -144,8 +159,9 @@ class BoundarySearch(Readable):
 
     def _require_memory(self, problem: Problem) -> None:
         steps = max(problem.steps, self.steps * self.continuous, self.splashes)
+        assets, watched = problem.model.assets, problem.model.fewest_steps * self.continuous
         require_memory(
-            8 * self.paths * steps * (4 * problem.model.assets + 64),
+            8 * self.paths * max(steps * (4 * assets + 64), watched * 2 * (assets + 2)),
             f"An iteration on {self.paths:,} paths",
             "Use fewer paths and more iterations.",
         )

@@ -15,17 +15,20 @@ from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
+from jaxopt_amer.montecarlo.caveats import FEWEST_PAYING
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.memory import require_memory
-from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary
+from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, parameter_count
 from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
 from jaxopt_amer.primal.boundaries.touches import has_time_left, run_to_stop
 from jaxopt_amer.primal.boundaries.value import european_control, finished
+from jaxopt_amer.primal.boundaries.vetting import vet
 from jaxopt_amer.support.inputs import POSITIVE, count, real, switch
 from jaxopt_amer.support.numerics import computed_once
 from jaxopt_amer.support.shapes import PerPath, Scalar, State
+from jaxopt_amer.support.tracing import known
 
 # Few splashes outlive their first steps, so this share of them is stepped at a time.
 _LANE_SHARE = 16
@@ -53,12 +56,14 @@ def splash_gradient(
 
     Args:
         splashes: the short paths started at each touch.
+        steps: the fewest time steps. A model's own `steps` may ask for more.
         control: subtracts the European option, as in `boundary_value`.
         epsilon: starts the splashes this far from the boundary, in standard deviations of a year's
             move, at a bias of that order. By default the limit at zero is sampled exactly.
     """
     boundary = checked_boundary(boundary)
     require_american(option, model, "The splash gradient")
+    vet(boundary, option, model)
     steps, paths = count("steps", steps, most=MOST_DATES), checked_paths("paths", paths)
     splashes = count("splashes", splashes)
     distance = None if epsilon is None else real("epsilon", epsilon, POSITIVE)
@@ -70,14 +75,19 @@ def splash_gradient(
     caveats = stopping.caveats
     if epsilon is not None:
         caveats += ("The splashes began at a finite distance. The error leaves that bias out.",)
-    return finished(moments, caveats, (boundary, option, model))
+    touching = known(moments.mean[2])
+    if touching is not None and (touches := round(float(touching) * paths)) < FEWEST_PAYING:
+        caveats += (
+            f"Only {touches} of {paths:,} paths touched the boundary, so the standard errors "
+            "cannot be trusted. Move it nearer, or use more paths.",
+        )
+    return finished(moments, caveats, (boundary, option, model), paths)
 
 
 def splash_block(stopping: Stopping, splashes: int) -> int:
     """The paths to splash at once. A request that cannot fit is refused."""
-    parameters = jax.tree.leaves(eqx.filter(stopping.boundary, eqx.is_inexact_array))
     numbers = splashes * (_NUMBERS_PER_SPLASH + stopping.model.assets)
-    numbers += sum(leaf.size for leaf in parameters)
+    numbers += parameter_count(stopping.boundary)
     block = block_size(numbers)
     require_memory(8 * block * numbers, f"splashes = {splashes:,}", "Use fewer, and more paths.")
     return block
@@ -85,12 +95,16 @@ def splash_block(stopping: Stopping, splashes: int) -> int:
 
 def splash_samples(
     stopping: Stopping, draws: Draws, paths: int, splashes: int, epsilon: Scalar | None = None
-) -> Any:
-    """One gradient for each path, shaped like the boundary, with the paths on the last axis."""
+) -> tuple[Any, PerPath, PerPath]:
+    """One gradient for each path, shaped like the boundary, with the paths on the last axis.
+
+    Then 1 where the path was paid anything, and 1 where it touched.
+    """
     stopping, key = stopping.prepared(), draws.bits(2)[:, 0]
     travelling, splashing = branch(key, 0), branch(key, 1)
     start, today = stopping.start(paths), jnp.zeros(paths)
     state, time, touched, _ = run_to_stop(stopping, start, today, travelling)
+    paid, is_lost = stopping.pays(state), jnp.isnan(time)
     # A rule that stops today does so for all nearby parameters too.
     counts = touched & has_time_left(stopping, time) & (stopping.gap(start[:, :1], today[0]) > 0)
     state, time = jnp.where(counts, state, start), jnp.where(counts, time, 0)
@@ -110,7 +124,9 @@ def splash_samples(
         return eqx.tree_at(lambda s: s.boundary, stopping, boundary).gap(state[:, None], time)[0]
 
     moves = jax.vmap(lambda x, t: eqx.filter_grad(gap)(stopping.boundary, x, t), (1, 0), -1)
-    return jax.tree.map(lambda move: jnp.where(counts, mismatch * move, 0), moves(state, time))
+    rest = jnp.where(is_lost, jnp.nan, 0)
+    gradients = jax.tree.map(lambda x: jnp.where(counts, mismatch * x, rest), moves(state, time))
+    return gradients, paid.astype(time.dtype), touched.astype(time.dtype)
 
 
 def onto_boundary(
@@ -181,7 +197,8 @@ def _limit(
     weight = density * jnp.exp(speed * distance - speed**2 * length / 2)
 
     # The quotient below is smooth in the wait, so a floor stops cancellation at next to no bias.
-    wait = length * jnp.maximum(uniform[1] ** 2, jnp.finfo(length.dtype).eps ** (1 / 3))
+    span = jnp.maximum(stopping.step, stopping.option.maturity / 100)
+    wait = jnp.clip(length * uniform[1] ** 2, span * jnp.finfo(span.dtype).eps ** (1 / 3), length)
     landing, aside = state + plane.move(wait, 0 * wait), jnp.sqrt(wait) * sideways
     returned = stopping.reward(landing + aside, time + wait)
     if factors > 1:

@@ -51,7 +51,7 @@ def first_guess(
         return family.between(level, strike, jnp.maximum(problem.times[-1], 1e-6))
 
     def value(level: Scalar) -> Scalar:
-        return DatedRule(guess(level), problem, control).held_values(paths, jnp.zeros(())).mean()
+        return DatedRule(guess(level), problem, control).held_values(paths, jnp.zeros(()))[0].mean()
 
     return guess(levels[jnp.argmax(jax.lax.map(value, levels))])
 

@@ -6,12 +6,14 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxopt_amer.contracts.exercise import American
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.diffusion import Diffusion, shocks
+from jaxopt_amer.montecarlo.caveats import stepped
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary, gaps, statistic
 from jaxopt_amer.primal.boundaries.families import (
@@ -27,6 +29,7 @@ from jaxopt_amer.primal.boundaries.lognormal import (
     is_lognormal,
     mixed,
 )
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.shapes import (
     PerPath,
     Scalar,
@@ -86,8 +89,12 @@ class Stopping(eqx.Module):
     option: Option
     model: Model
     control: Lognormal | None
-    steps: int = eqx.field(static=True)
+    fewest_steps: int = eqx.field(static=True)
     shared: tuple[Plane, State] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def steps(self) -> int:
+        return max(self.fewest_steps, self.model.fewest_steps)
 
     @property
     def step(self) -> Scalar:
@@ -109,8 +116,9 @@ class Stopping(eqx.Module):
         if self.straight:
             return ()
         return (
-            f"The boundary was linearised over each of {self.steps} steps. The standard error "
+            f"The boundary was linearised over each of {self.steps:,} steps. The standard error "
             "leaves that bias out.",
+            *(() if self.model.exact else (stepped(self.steps),)),
         )
 
     def start(self, paths: int) -> State:
@@ -127,6 +135,10 @@ class Stopping(eqx.Module):
         if self.control is None:
             return paid
         return paid - self.control.european(self.option, level, time)
+
+    def pays(self, state: State) -> Bool[Array, " paths"]:
+        level = statistic(self.option)(self.model.prices(state))
+        return worth_taking(self.option.payoff.amount(level))
 
     def motion(self, state: State, time: PerPath) -> Motion:
         model = self.model
@@ -228,4 +240,9 @@ def require_american(option: Option, model: Model, needed_by: str) -> None:
             f"{needed_by} watches the boundary continuously, which needs a Diffusion, or "
             "BlackScholes with constant parameters and no cash dividends. For this "
             f"{type(model).__name__}, use Bermudan dates or BoundarySearch's defaults."
+        )
+    if isinstance(model, Diffusion) and type(model).step is not Diffusion.step:
+        warn(
+            f"{type(model).__name__}.step has no effect: {needed_by} takes its own Euler steps. "
+            "Use Bermudan dates or BoundarySearch's defaults."
         )

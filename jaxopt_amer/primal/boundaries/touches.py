@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxopt_amer.primal.boundaries.stopping import Stopping
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
+from jaxopt_amer.support.rounding import nudged
 from jaxopt_amer.support.shapes import PerPath, State, StepNormals
 
 # The steps between two gatherings of the paths that still run.
@@ -92,9 +93,11 @@ def _step(stopping: Stopping, walk: _Walk, normals: StepNormals, uniform: Array)
     end = plane.distance + plane.speed * length + root * plane.across(normals)
     # A bridge between two positive distances touches with probability exp(-2 y₀ y₁ / Δt).
     chance = jnp.exp(-2 * jnp.maximum(plane.distance, 0) * jnp.maximum(end, 0) / length)
-    touches = walk.running & (uniform[0] < chance)
+    # A NaN in h counts as a touch, whose place and time are then NaN too.
+    touches = walk.running & ~(uniform[0] >= chance)
     moves = walk.running & ~touches
-    moved = walk.state + plane.motion.drift * length + root * plane.motion.shock(normals)
+    move = plane.motion.drift * length + root * plane.motion.shock(normals)
+    moved = nudged(walk.state, move, walk.time)
     time = jnp.where(moves, walk.time + length, walk.time)
     return _Walk(
         jnp.where(moves, moved, walk.state),

@@ -12,7 +12,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import require_finite
-from jaxopt_amer.montecarlo.caveats import caveats_of
+from jaxopt_amer.montecarlo.caveats import caveats_of, with_few_paid
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.memory import require_memory
@@ -24,10 +24,13 @@ from jaxopt_amer.primal.boundaries.bridges import bridged_values
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
+from jaxopt_amer.primal.boundaries.vetting import vet
+from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.inputs import NON_NEGATIVE, count, real, switch
 from jaxopt_amer.support.shapes import PerPath, Scalar
 from jaxopt_amer.support.tracing import has_nan, is_traced
 
+_STEPS, _BAND = 100, 0.1
 _compiled_average = eqx.filter_jit(average)
 
 
@@ -38,10 +41,10 @@ def boundary_value(
     *,
     key: PRNGKeyArray,
     paths: int = 100_000,
-    steps: int = 100,
+    steps: int | None = None,
     antithetic: bool = False,
     control: bool = False,
-    band: float = 0.1,
+    band: float | None = None,
 ) -> Estimate:
     """The value of exercising once h ≤ 0, on paths that no fit has seen. `jax.grad` applies.
 
@@ -49,23 +52,30 @@ def boundary_value(
     nothing. On Bermudan dates the rule, like any `Policy`, exercises only in the money.
 
     Args:
-        steps: the time steps of an American option. On Bermudan dates, the fewest steps for a
-            model that is stepped approximately.
+        steps: the fewest time steps, 100 by default, of an American option or of a model that is
+            stepped approximately. A model's own `steps` may ask for more.
         antithetic: draws the paths in mirrored pairs, `paths` in all.
         control: subtracts the European option, valued when the path stops, and adds back its
             price. It needs one asset or a geometric mean, under constant `BlackScholes`.
         band: on Bermudan dates, exercise sets in gradually within this many standard deviations of
-            a step from the boundary. Zero is the hard rule, whose autodiff gradient is zero.
+            a step from the boundary, 0.1 by default. Zero is the hard rule, whose autodiff gradient
+            is zero.
     """
     boundary, paths = checked_boundary(boundary), checked_paths("paths", paths)
-    steps, width = count("steps", steps, most=MOST_DATES), real("band", band, NON_NEGATIVE)
-    problem = dated_problem(option, model, None, steps)
+    fewest = count("steps", _STEPS if steps is None else steps, most=MOST_DATES)
+    width = real("band", _BAND if band is None else band, NON_NEGATIVE)
+    problem = dated_problem(option, model, None, fewest)
+    vet(boundary, option, model)
     market = european_control(option, model) if switch("control", control) else None
     if isinstance(option.exercise, American):
         require_american(option, model, "boundary_value of an American option")
-        rule = Stopping(boundary, option, problem.model, market, steps)
-        caveats, numbers = rule.caveats, (steps + 16) * (model.assets + 2)
+        if band is not None:
+            warn("band has no effect on an American option, which is watched continuously.")
+        rule = Stopping(boundary, option, problem.model, market, fewest)
+        caveats, numbers = rule.caveats, (rule.steps + 16) * (model.assets + 2)
     else:
+        if steps is not None and model.exact:
+            warn(f"steps = {steps} has no effect, as the model is exact from one date to the next.")
         rule = DatedRule(boundary, problem, market)
         caveats, numbers = caveats_of(problem), numbers_per_path(problem)
     samples = max(-(-paths // 2), 2) if antithetic else paths
@@ -75,7 +85,7 @@ def boundary_value(
     # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
     run = _compiled_average if is_traced((inputs, key)) else average
     moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
-    return finished(moments, caveats, (boundary, option, model))
+    return finished(moments, caveats, (boundary, option, model), paths)
 
 
 def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:
@@ -92,31 +102,39 @@ def european_control(option: Option, model: Model) -> Lognormal:
     return Lognormal.of(option, model, "control = True")
 
 
-def path_values(inputs: tuple[Stopping | DatedRule, Scalar, bool], draws: Draws) -> PerPath:
-    """The rule's value on each path, or on each mirrored pair, for a band of the given width."""
+def path_values(
+    inputs: tuple[Stopping | DatedRule, Scalar, bool], draws: Draws
+) -> tuple[PerPath, PerPath]:
+    """The rule's value on each path, or on each mirrored pair, and the share that was paid."""
     rule, band, antithetic = inputs
 
-    def one_side(mirror: Any) -> PerPath:
+    def one_side(mirror: Any) -> tuple[PerPath, PerPath]:
         if isinstance(rule, Stopping):
             return bridged_values(rule, draws, mirror)
         return rule.values(simulate(rule.problem, draws, mirror), band * rule.step_spread())
 
-    mirrors = jnp.array([1, -1], jnp.float32)
-    values = jax.vmap(one_side)(mirrors).mean(axis=0) if antithetic else one_side(1.0)
+    if antithetic:
+        values, paying = (x.mean(axis=0) for x in jax.vmap(one_side)(jnp.array([1, -1], "float32")))
+    else:
+        values, paying = one_side(1.0)
     if rule.control is None:
-        return values
+        return values, paying
     option = rule.option if isinstance(rule, Stopping) else rule.problem.option
-    return values + rule.control.european(option, rule.control.spot, jnp.zeros(()))
+    return values + rule.control.european(option, rule.control.spot, jnp.zeros(())), paying
 
 
-def finished(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> Estimate:
-    """The estimate: NaN if a traced input was bad, and an error if a concrete one is not finite."""
-    estimate = _estimate(moments, caveats, inputs)
+def finished(moments: Moments, caveats: tuple[str, ...], inputs: Any, paths: int) -> Estimate:
+    """The estimate: NaN if a traced input was bad, and an error if a concrete one is not finite.
+
+    `moments` are those of the figure itself, and then of the share of each path that was paid.
+    """
+    estimate, share = _estimate(moments, caveats, inputs)
     require_finite((estimate,))
-    return estimate
+    return with_few_paid(estimate, share, paths)
 
 
 @eqx.filter_jit
-def _estimate(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> Estimate:
-    spoiled = has_nan(inputs)
-    return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x), moments.estimate(caveats))
+def _estimate(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> tuple[Estimate, Scalar]:
+    spoiled, both = has_nan(inputs), moments.estimate()
+    estimate = Estimate(both.value[0], both.stderr[0], caveats)
+    return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x), estimate), both.value[1]
