@@ -27,17 +27,17 @@ def vet(boundary: Boundary, option: Option, model: Model) -> None:
     name, assets = f"{type(boundary).__name__}.h", model.assets
     # Indices seldom depend on the numbers, so stand-ins let this run under `jit` too.
     boundary, option, model = jax.tree.map(
-        lambda x: np.zeros(x.shape, x.dtype) if is_traced(x) and eqx.is_inexact_array(x) else x,
+        lambda x: np.ones(x.shape, x.dtype) if is_traced(x) and eqx.is_inexact_array(x) else x,
         (boundary, option, model),
     )
     with jax.core.eval_context():
-        error, gap = _tried(boundary, option, model, np.ones(assets))
-    found = None if is_traced(error) else error.get()
+        error, is_boolean = _tried(boundary, option, model, np.ones(assets))
+        found = None if is_traced(error) else error.get()
     if found and f"with size {assets}." in found:
         raise ValueError(
             f"{name} reads a price that the {assets} assets do not have. They count from 0: {found}"
         )
-    if gap.dtype == bool:
+    if is_boolean:
         warn(f"{name} returns True or False, and True means wait. Return a signed distance.")
 
 
@@ -68,8 +68,9 @@ def _first_nan(rule: DatedRule, pilot: Draws) -> tuple[Array, Array, Array]:
 
 
 @eqx.filter_jit
-def _tried(boundary: Boundary, option: Option, model: Model, prices: Any) -> tuple[Any, Array]:
+def _tried(boundary: Boundary, option: Option, model: Model, prices: Any) -> tuple[Any, bool]:
     def h() -> Array:
         return jnp.asarray(boundary.h(prices, option.maturity / 2, option, model))
 
-    return checkify.checkify(h, checkify.index_checks)()
+    error, gap = checkify.checkify(h, checkify.index_checks)()
+    return error, gap.dtype == bool
