@@ -20,6 +20,7 @@ from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.one_asset import pricing
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.settings import entry_point
 
 try:
     import matplotlib.pyplot as plt
@@ -35,6 +36,7 @@ _RESOLUTION = 300
 _REGIONS = {"Out of the money": "#f2f2f2", "Hold": "#bcd7ee", "Exercise": "#e8833a"}
 
 
+@entry_point
 def exercise_region(
     policy: Policy, option: Option, model: Model, *, date: int | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -100,6 +102,7 @@ def exercise_probability(result: Bracket, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@entry_point
 def exercise_boundary(option: Option, model: BlackScholes, *, ax: Axes | None = None) -> Axes:
     """The edges of the best exercise region of a put or a call on one asset."""
     dated = isinstance(option.exercise, Bermudan)

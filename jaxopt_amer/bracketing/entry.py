@@ -34,11 +34,13 @@ from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_method
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress, progress_reporter
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import is_traced
 
 _PATHS_UNDER_TRACING = 16_384
 
 
+@entry_point
 def bracket(
     option: Option,
     model: Model,

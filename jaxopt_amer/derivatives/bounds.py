@@ -19,7 +19,8 @@ from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.walk import StopDates, walk
 from jaxopt_amer.support.foreign import is_built_in
-from jaxopt_amer.support.tracing import frozen, is_traced
+from jaxopt_amer.support.settings import is_transformed
+from jaxopt_amer.support.tracing import frozen
 
 
 def guarded_bound(
@@ -33,7 +34,7 @@ def guarded_bound(
     paths: int,
 ) -> Estimate:
     """`bound`, with its derivatives guarded. It is the lower one if there is a policy."""
-    if not is_traced(bound):
+    if not is_transformed():
         return bound
     subject = _Bound(*contract, policy, martingale, frozen(problem))
     whole_paths = not isinstance(martingale, StepwiseMartingale | None)

@@ -36,6 +36,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.foreign import is_built_in, with_float_leaves
 from jaxopt_amer.support.inputs import switch
 from jaxopt_amer.support.progress import Progress, progress_reporter
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import is_traced
 
 _PATHS, _FEWEST_PATHS = 100_000, 32 * GROUP
@@ -59,6 +60,7 @@ class _Run(NamedTuple):
         return average(sampler, inputs, paths=paths, block=self.block, **given)
 
 
+@entry_point
 def sensitivities(
     policy: Policy,
     option: Option,

@@ -20,6 +20,7 @@ from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.walk import StopDates
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.foreign import is_built_in
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import frozen, is_traced
 
@@ -57,7 +58,11 @@ def guarded(
     """`estimate`, the mean of `subject`, with its derivatives guarded."""
     draws = Draws.of(key, Purpose.PILOT, min(block, _LARGEST_BLOCK))
     blocks = -(-int(np.clip(paths, _FEWEST_PATHS, _MOST_PATHS)) // draws.paths)
-    zero = _zero(_with_closure(subject, draws), draws, blocks)
+    # Under `grad` a tracer may stand for a Python number, which the audit could not index.
+    subject = jax.tree.map(
+        lambda x: x * 1 if _is_real_tracer(x) else x, _with_closure(subject, draws)
+    )
+    zero = _zero(subject, draws, blocks)
     return Estimate(estimate.value + zero, estimate.stderr + zero, estimate.caveats)
 
 
@@ -95,6 +100,10 @@ class _Slope(Subject):
         return Doubts(True, False)
 
 
+def _is_real_tracer(leaf: Any) -> bool:
+    return is_traced(leaf) and eqx.is_inexact_array(leaf)
+
+
 def _with_closure(subject: Subject, draws: Draws) -> Subject:
     if is_built_in(subject):
         return subject
@@ -117,6 +126,7 @@ def _zero(subject: Subject, draws: Draws, blocks: int) -> Scalar:
 
 
 @_zero.def_jvp
+@entry_point
 def _(primals: tuple[Subject, Draws, int], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
     subject, draws, blocks = primals
     changes = jax.tree.structure(subject).flatten_up_to(tangents[0])

@@ -60,7 +60,12 @@ def shifted(model: Model, shifts: Shifts) -> Model:
 
 
 def is_matrix_of_pairs(name: str, level: Any) -> bool:
-    return name == "correlation" and jnp.ndim(level) == 2 and len(set(level.shape)) == 1
+    return (
+        name == "correlation"
+        and level is not None
+        and level.ndim == 2
+        and len(set(level.shape)) == 1
+    )
 
 
 def has_positive_spot(model: Model) -> bool:

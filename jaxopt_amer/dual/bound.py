@@ -9,8 +9,10 @@ from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, require_fitted
+from jaxopt_amer.support.settings import entry_point
 
 
+@entry_point
 def upper_bound(
     martingale: Martingale,
     option: Option,

@@ -21,6 +21,7 @@ from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import (
     PerPath,
     State,
@@ -86,6 +87,7 @@ class ValueMartingale(Readable):
     def domain(self) -> Domain | None:
         return self.network.domain if isinstance(self.network, ValuePolicy) else None
 
+    @entry_point
     def fit(
         self,
         option: Option,

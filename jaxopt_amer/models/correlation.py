@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.support.inputs import CORRELATION, Numbers, real
 from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import is_traced
 
 Matrix = Float[Array, "assets assets"]
@@ -65,6 +66,7 @@ def _matrix_root(matrix: Matrix) -> Matrix:
 
 
 @_matrix_root.defjvp
+@entry_point
 def _matrix_root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Solves R dR + dR R = dC. Autodiff through eigh fails at repeated eigenvalues.
     roots, vectors = _spectrum(primals[0])

@@ -15,6 +15,7 @@ from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.settings import shared_devices
 from jaxopt_amer.support.threads import core_count, in_order
 from jaxopt_amer.support.tracing import closes_over_tracer, is_traced
 
@@ -49,12 +50,13 @@ def average(
     draws = Draws.of(key, purpose, block)
     fixed = (sampler, inputs, draws, np.int32(paths))
     blocks = -(-paths // draws.paths)
+    # Threads would not inherit a choice among several devices.
     is_plain = jax.device_count() == 1 and not is_traced(fixed)
     if is_plain and not closes_over_tracer(lambda: _block_moments(fixed, np.int32(0))):
         return _on_threads(fixed, blocks, progress, stage)
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
-    rounds = blocks if jax.device_count() == 1 else -(-blocks // (_TURNS * jax.device_count()))
+    rounds = blocks if shared_devices() == 1 else -(-blocks // (_TURNS * shared_devices()))
     return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
 
 
@@ -94,7 +96,7 @@ def _on_threads(
 
 
 def _add_round(fixed: tuple[Sampler, Any, Draws, Any], moments: Moments, index: Array) -> Moments:
-    if jax.device_count() == 1:
+    if shared_devices() == 1:
         return moments.merge(_block_moments(fixed, index))
     return moments.merge(across_devices(_share_of_round, (fixed, moments, index)))
 
@@ -105,7 +107,7 @@ def _share_of_round(inputs: tuple[Any, Moments, Array], device: Array) -> Moment
     draws, paths = fixed[2:]
 
     def add(own: Moments, turn: Array) -> tuple[Moments, None]:
-        block = (index * _TURNS + turn) * jax.device_count() + device
+        block = (index * _TURNS + turn) * shared_devices() + device
         is_needed = block * draws.paths < paths
         return jax.lax.cond(
             is_needed, lambda: own.merge(_block_moments(fixed, block)), lambda: own

@@ -9,9 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxopt_amer.support.settings import AXIS, shared_devices
 from jaxopt_amer.support.tracing import is_traced
-
-_AXIS = "blocks"
 
 
 def across_devices(function: Callable[[Any, Array], PyTree], inputs: PyTree) -> PyTree:
@@ -20,12 +19,12 @@ def across_devices(function: Callable[[Any, Array], PyTree], inputs: PyTree) -> 
     Every device holds all of `inputs`. The function must return the same on each of them, so it
     ends with `total`.
     """
-    if jax.device_count() == 1:
+    if shared_devices() == 1:
         return function(inputs, np.int32(0))  # pyright: ignore[reportArgumentType]
     arrays, rest = eqx.partition(inputs, eqx.is_array)
     return jax.shard_map(
-        lambda arrays: function(eqx.combine(arrays, rest), jax.lax.axis_index(_AXIS)),
-        mesh=Mesh(np.array(jax.devices()), (_AXIS,)),
+        lambda arrays: function(eqx.combine(arrays, rest), jax.lax.axis_index(AXIS)),
+        mesh=Mesh(np.array(jax.devices()), (AXIS,)),
         in_specs=PartitionSpec(),
         out_specs=PartitionSpec(),
         check_vma=False,  # Or every loop's first carry would have to be marked as varying.
@@ -34,12 +33,12 @@ def across_devices(function: Callable[[Any, Array], PyTree], inputs: PyTree) -> 
 
 def total(tree: PyTree) -> PyTree:
     """The sum over all devices, inside `across_devices`. This is the only communication."""
-    return tree if jax.device_count() == 1 else jax.lax.psum(tree, _AXIS)
+    return tree if shared_devices() == 1 else jax.lax.psum(tree, AXIS)
 
 
 def local(tree: PyTree) -> PyTree:
     """Results that every device holds, as ordinary arrays of this process."""
-    if jax.device_count() == 1 or is_traced(tree):
+    if shared_devices() == 1 or is_traced(tree):
         return tree
     return jax.tree.map(
         lambda x: jax.device_put(np.asarray(x)) if isinstance(x, jax.Array) else x, tree

@@ -22,11 +22,13 @@ from jaxopt_amer.one_asset.inversion import VolStatus
 from jaxopt_amer.one_asset.pricing import greeks_by, value_by
 from jaxopt_amer.one_asset.routing import require_support
 from jaxopt_amer.support.inputs import Numbers, choice, count
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.threads import core_count
 
 Table = dict[str, np.ndarray]
 
 
+@entry_point
 def price_book(
     *,
     type: Any,

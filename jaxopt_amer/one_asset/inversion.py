@@ -24,6 +24,7 @@ from jaxopt_amer.one_asset.routing import run
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import is_one_number, spelled_out
 from jaxopt_amer.support.inputs import Numbers, real
+from jaxopt_amer.support.settings import entry_point
 
 _MOST_ROUNDS = 80
 UNKNOWN_VOL = 1e3
@@ -78,6 +79,7 @@ class Search(NamedTuple):
         return (self.status == int(VolStatus.FAILED)) & (self.rounds < _MOST_ROUNDS)
 
 
+@entry_point
 def implied_vol(
     quote: Numbers, option: Option, model: Model, engine: Engine | None = None
 ) -> ImpliedVol:
@@ -159,6 +161,7 @@ def _implied_vol_by(engine: Engine, contract: Contract, quote: Array) -> Implied
 
 
 @_implied_vol_by.defjvp
+@entry_point
 def _implicit_derivative(engine: Engine, primals: Any, tangents: Any) -> tuple[Any, Any]:
     contract, result = primals[0], _implied_vol_by(engine, *primals)
     solved = result.status == int(VolStatus.SOLVED)

@@ -11,10 +11,12 @@ from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, Greeks, one_sided, require_result
 from jaxopt_amer.one_asset.routing import run
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, real
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import known
 
 
+@entry_point
 def price(option: Option, model: Model, engine: Engine | None = None) -> Scalar:
     """The value of a put or a call on one asset. It works under `jit`, `vmap` and `grad`.
 
@@ -28,6 +30,7 @@ def price(option: Option, model: Model, engine: Engine | None = None) -> Scalar:
     return value
 
 
+@entry_point
 def greeks(option: Option, model: Model, engine: Engine | None = None) -> Greeks:
     """The price with its delta, gamma, vega, theta, rho and dividend rho.
 
@@ -41,6 +44,7 @@ def greeks(option: Option, model: Model, engine: Engine | None = None) -> Greeks
     return result
 
 
+@entry_point
 def exercise_boundary(
     option: Option, model: Model, times: Numbers, engine: Engine | None = None
 ) -> ExerciseRegion:

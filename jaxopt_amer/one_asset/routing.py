@@ -19,6 +19,7 @@ from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import known
 
 _LONG_LIFE = 50
@@ -132,5 +133,5 @@ def _only_if(function: Callable[[PyTree], PyTree]) -> Callable[[Array, PyTree], 
 
         return result, jax.tree.map(tangent, result, jacobian)
 
-    guarded.defjvp(derivative, symbolic_zeros=True)
+    guarded.defjvp(entry_point(derivative), symbolic_zeros=True)
     return guarded

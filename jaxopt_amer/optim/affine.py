@@ -14,6 +14,7 @@ from jaxopt_amer.optim.frame import Frame, stacked_rows
 from jaxopt_amer.optim.regression import Matrix, Regression, Vector
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.inputs import NON_NEGATIVE, POSITIVE, Rule, real
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import is_traced
 
 _DECAY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
@@ -36,6 +37,7 @@ class AffineInvariantState(NamedTuple):
     fit: Regression
 
 
+@entry_point
 def affine_invariant(
     start_points: PyTree,
     *,
@@ -74,6 +76,7 @@ def affine_invariant(
     if not safeguard and not is_traced(max_step) and np.asarray(max_step) != 1:
         warn(f"max_step = {max_step} is not used with safeguard = False. Leave one of them out.")
 
+    @entry_point
     def init(params: Any) -> AffineInvariantState:
         _check_params(params, start_points)
         blank, zero = jnp.zeros_like(rows), jnp.zeros((), jnp.int32)
@@ -97,6 +100,7 @@ def affine_invariant(
         return jnp.clip(target, *box)
 
     # A chain hands its extra arguments, such as `value`, to every member.
+    @entry_point
     def update(
         updates: Any, state: Any, params: Any = None, **_: Any
     ) -> tuple[Any, AffineInvariantState]:
@@ -129,6 +133,7 @@ def affine_invariant(
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
+@entry_point
 def averaged_params(state: Any) -> Any:
     """The running mean of the iterates, from the state of `affine_invariant` or of a chain."""
     found = affine_states(state)

@@ -29,6 +29,7 @@ from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import Numbers, as_tree, choice, count, real, switch
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import PerDate, State
 from jaxopt_amer.support.tracing import frozen
 
@@ -60,6 +61,7 @@ class RegressionPolicy(Policy):
         variables = _variables(self.basis, problem, date, state)
         return self._stops(date, variables, problem.payoff(date, state))
 
+    @entry_point
     def value_paths(
         self, states: Numbers, payoffs: Numbers, *, signed: bool | None = None
     ) -> Estimate:
@@ -116,6 +118,7 @@ class LongstaffSchwartz(Readable):
         self.paths = checked_paths("paths", paths)
         self.target = choice("target", target, ["cash_flows", "values"])
 
+    @entry_point
     def fit(
         self,
         option: Option,
@@ -133,6 +136,7 @@ class LongstaffSchwartz(Readable):
         variables, payoffs = _training_set(self.basis, problem, draws, self.paths)
         return self._regress(variables, payoffs, Domain.of(problem), progress, signed=False)
 
+    @entry_point
     def fit_paths(
         self, states: Numbers, payoffs: Numbers, *, signed: bool = False
     ) -> RegressionPolicy:

@@ -1,6 +1,8 @@
 """Code that a user wrote: how to tell it from ours, and how to try it without running it."""
 
+import copy
 import dataclasses
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxopt_amer.support.numerics import float_type
 
@@ -45,28 +48,27 @@ def require_shape(name: str, function: Callable[[], Any], wanted: Any, hint: str
         raise ValueError(f"{name} must return shape {wanted}, but returned {found}. {hint}")
 
 
-def with_float_leaves(tree: Any) -> Any:
-    """`tree` with its real numbers as float arrays, so that they count as parameters.
+def with_float_leaves(node: Any, declared: str = "") -> Any:
+    """`node` with its floats as arrays, and its whole numbers too where their field is `declared`
+    as a float. Elsewhere a whole number may be an index or a power, and stays as it is."""
+    if isinstance(node, eqx.Module):
+        node = copy.copy(node)
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                value = with_float_leaves(getattr(node, field.name), str(field.type).lower())
+                object.__setattr__(node, field.name, value)
+        return node
 
-    A whole number is one too, unless its field is annotated as an int or a bool.
-    """
+    def converted(leaf: Any) -> Any:
+        if isinstance(leaf, eqx.Module):
+            return with_float_leaves(leaf)
+        is_whole = eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), np.integer)
+        # A field that is declared as just an array may hold an array of indices.
+        wanted = "float" if eqx.is_array(leaf) else "float|array"
+        is_meant = is_whole and re.search(wanted, declared) and not re.search(r"\bu?int", declared)
+        return jnp.asarray(leaf, float_type()) if is_meant or isinstance(leaf, float) else leaf
 
-    def converted(path: tuple[Any, ...], leaf: Any) -> Any:
-        kind = jnp.result_type(leaf).kind if eqx.is_array_like(leaf) else ""
-        is_real = kind == "f" or (kind == "i" and _is_declared_real(tree, path))
-        return jnp.asarray(leaf, float_type()) if is_real else leaf
-
-    return jax.tree.map_with_path(converted, tree)
-
-
-def _is_declared_real(node: Any, path: tuple[Any, ...]) -> bool:
-    declared = ""
-    for key in path:
-        if not isinstance(key, jax.tree_util.GetAttrKey) or not dataclasses.is_dataclass(node):
-            break
-        declared = {field.name: field.type for field in dataclasses.fields(node)}.get(key.name, "")
-        node = getattr(node, key.name)
-    return "float" in str(declared).lower()
+    return jax.tree.map(converted, node, is_leaf=lambda leaf: isinstance(leaf, eqx.Module))
 
 
 def _is_foreign(node: Any) -> bool:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.settings import entry_point
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,6 +27,7 @@ def in_order(
     # A worker thread does not inherit `with jax.enable_x64()`.
     float64 = float_type() == np.float64
 
+    @entry_point
     def run(item: Item) -> Result:
         with jax.enable_x64(float64):
             return task(item)

@@ -30,7 +30,12 @@ def known(value: Array) -> np.ndarray | None:
 
 def frozen(tree: Any) -> Any:
     """`tree`, cut off from gradients. A fit is held fixed when its bound is differentiated."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+    def cut(leaf: Any) -> Any:
+        # Behind a tracer may be a Python number, which is no array.
+        return jnp.asarray(jax.lax.stop_gradient(leaf)) if is_traced(leaf) else leaf
+
+    return jax.tree.map(cut, tree)
 
 
 def closes_over_tracer(function: Callable[[], Any]) -> bool:

@@ -15,6 +15,7 @@ from jaxopt_amer.dual.chaos.samples import Stored, checked_normals, checked_payo
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.support.inputs import Numbers, Rule, choice, count, real, switch
 from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import Scalar
 
 SHARPNESS = Rule(lambda x: x > 0, "positive, or infinite for the hard maximum")
@@ -39,6 +40,7 @@ def chaos_indices(
     return degrees[:, 1:].reshape(size, expansion.steps, expansion.factors)
 
 
+@entry_point
 def chaos_martingale(
     coefficients: Numbers,
     normals: Numbers,
@@ -61,6 +63,7 @@ def chaos_martingale(
     return _martingale(*arrays, payoffs is not None and not signed)
 
 
+@entry_point
 def chaos_objective(
     coefficients: Numbers,
     normals: Numbers,
@@ -90,6 +93,7 @@ def chaos_objective(
     )
 
 
+@entry_point
 def chaos_value_and_grad(
     coefficients: Numbers,
     normals: Numbers,

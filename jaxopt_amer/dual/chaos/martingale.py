@@ -16,6 +16,7 @@ from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import Numbers, count, real, switch
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import PerStep, Scalar
 
 
@@ -77,6 +78,7 @@ class ChaosMartingale(Martingale):
         running = running_steps(paths.payoffs, self.late_start)
         return running * expansion.increments(matrices, paths.normals)
 
+    @entry_point
     def value_paths(
         self, normals: Numbers, payoffs: Numbers, *, signed: bool | None = None
     ) -> Estimate:

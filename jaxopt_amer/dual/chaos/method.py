@@ -29,6 +29,7 @@ from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import POSITIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.settings import entry_point, shared_devices
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import frozen, is_traced
 
@@ -108,6 +109,7 @@ class WienerChaos(Readable):
         self.sharpness = _checked_sharpness(_SHARPNESS if sharpness is None else sharpness)
         self.tolerance = real("tolerance", _TOLERANCE if tolerance is None else tolerance, POSITIVE)
 
+    @entry_point
     def fit(
         self,
         option: Option,
@@ -130,6 +132,7 @@ class WienerChaos(Readable):
         domain = Domain.of(problem, self.substeps)
         return self._fit(expansion, sample, fixed is not None, domain, progress, signed=False)
 
+    @entry_point
     def fit_paths(
         self,
         normals: Numbers,
@@ -162,7 +165,7 @@ class WienerChaos(Readable):
 
     def _block(self, expansion: Expansion) -> int:
         """Small enough that each device has a block in every batch."""
-        chunks = -(-(self.batch or _BATCH) // (CHUNK * jax.device_count()))
+        chunks = -(-(self.batch or _BATCH) // (CHUNK * shared_devices()))
         return min(expansion.block, chunks * CHUNK)
 
     def _fit(

@@ -14,6 +14,7 @@ from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.rounding import compensated
+from jaxopt_amer.support.settings import shared_devices
 from jaxopt_amer.support.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
 
 DATE_SETS = ("started", "paying", "all")
@@ -110,9 +111,9 @@ def sweep(
     blocks = jnp.arange(block_count(sample)) if blocks is None else blocks
     # A block past the end includes no path, so it pads the devices' shares to one length.
     padded = jnp.pad(
-        blocks, (0, -len(blocks) % jax.device_count()), constant_values=block_count(sample)
+        blocks, (0, -len(blocks) % shared_devices()), constant_values=block_count(sample)
     )
-    shares = padded.reshape(-1, jax.device_count()).T
+    shares = padded.reshape(-1, shared_devices()).T
     return across_devices(_own_share, (objective, coefficients, sharpness, sample, shares))
 
 

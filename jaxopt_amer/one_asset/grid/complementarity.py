@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopt_amer.one_asset.grid.nodes import Values
+from jaxopt_amer.support.settings import entry_point
 
 
 class System(NamedTuple):
@@ -41,6 +42,7 @@ def solve(method: Callable[[System, Values], Values], system: System, scale: Val
 
 
 @solve.defjvp
+@entry_point
 def _on_fixed_active_set(method: Any, primals: Any, tangents: Any) -> tuple[Values, Values]:
     system, x = primals[0], solve(method, *primals)
     free = x > system.floor

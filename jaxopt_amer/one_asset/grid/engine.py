@@ -21,6 +21,7 @@ from jaxopt_amer.one_asset.perpetual import within_perpetual_bounds
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import spelled_out
 from jaxopt_amer.support.inputs import Rule, choice, count, real
+from jaxopt_amer.support.settings import entry_point
 
 _MOST_CELLS = 100_000_000
 _ITERATIONS = 10_000
@@ -108,6 +109,7 @@ class FiniteDifference(Lattice):
         value *= jnp.where(jnp.isnan(values).any(), jnp.nan, 1)
         return within_perpetual_bounds(contract, value)
 
+    @entry_point
     def surface(self, option: Option, model: Model) -> ValueSurface:
         """The value at every node and time level, and the exercise region at every level."""
         contract = contract_of(option, model)

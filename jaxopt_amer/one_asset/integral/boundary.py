@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxopt_amer.one_asset.formula import normal_density
 from jaxopt_amer.one_asset.integral.normal import cdf
 from jaxopt_amer.one_asset.integral.scheme import Scheme, tables
+from jaxopt_amer.support.settings import entry_point
 
 Depth = Float[Array, "nodes options"]
 Jacobian = Float[Array, "nodes nodes options"]
@@ -86,6 +87,7 @@ def solve_depth(scheme: Scheme, market: Market) -> Depth:
 
 
 @solve_depth.defjvp
+@entry_point
 def _implicit_derivative(scheme: Scheme, primals: Any, tangents: Any) -> tuple[Depth, Depth]:
     depth = solve_depth(scheme, *primals)
     # At tiny vols the equations are all rounding, and the depth has reached its limit anyway.

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxopt_amer.one_asset.formula import normal_density
+from jaxopt_amer.support.settings import entry_point
 
 _SCALE = 4.0
 _DEGREE = 13
@@ -27,6 +28,7 @@ def cdf(x: Array) -> Array:
 
 
 @cdf.defjvp
+@entry_point
 def _exact_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return cdf(*primals), normal_density(*primals) * tangents[0]
 

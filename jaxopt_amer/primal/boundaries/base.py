@@ -1,23 +1,20 @@
 """What every boundary is: a function h, with exercise where h ≤ 0."""
 
 import abc
-import copy
 import dataclasses
-import re
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.statistics import Statistic
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.support.foreign import with_float_leaves
 from jaxopt_amer.support.formatting import Readable
-from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
 
 
@@ -82,29 +79,6 @@ def checked_boundary(boundary: Any) -> Boundary:
             f"{boundary!r}."
         )
     return with_float_leaves(boundary)
-
-
-def with_float_leaves(node: Any, declared: str = "") -> Any:
-    """`node` with its floats as arrays, and its whole numbers too where their field is `declared`
-    as a float. Elsewhere a whole number may be an index or a power, and stays as it is."""
-    if isinstance(node, eqx.Module):
-        node = copy.copy(node)
-        for field in dataclasses.fields(node):
-            if not field.metadata.get("static"):
-                value = with_float_leaves(getattr(node, field.name), str(field.type).lower())
-                object.__setattr__(node, field.name, value)
-        return node
-
-    def converted(leaf: Any) -> Any:
-        if isinstance(leaf, eqx.Module):
-            return with_float_leaves(leaf)
-        is_whole = eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), np.integer)
-        # A field that is declared as just an array may hold an array of indices.
-        wanted = "float" if eqx.is_array(leaf) else "float|array"
-        is_meant = is_whole and re.search(wanted, declared) and not re.search(r"\bu?int", declared)
-        return jnp.asarray(leaf, float_type()) if is_meant or isinstance(leaf, float) else leaf
-
-    return jax.tree.map(converted, node, is_leaf=lambda leaf: isinstance(leaf, eqx.Module))
 
 
 def parameter_count(boundary: Boundary) -> int:

@@ -17,6 +17,7 @@ from jaxopt_amer.primal.boundaries.families import ConstantBoundary, Exponential
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.stopping import require_american
 from jaxopt_amer.support.inputs import POSITIVE, real
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import is_traced
 
@@ -24,6 +25,7 @@ _TINY = 1e-12
 _NODES = 96
 
 
+@entry_point
 def exponential_boundary_value(
     boundary: ExponentialBoundary | ConstantBoundary, option: Option, model: Model
 ) -> Scalar:

@@ -27,6 +27,7 @@ from jaxopt_amer.primal.boundaries.value import european_control, finished
 from jaxopt_amer.primal.boundaries.vetting import vet
 from jaxopt_amer.support.inputs import POSITIVE, count, real, switch
 from jaxopt_amer.support.numerics import computed_once
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import PerPath, Scalar, State
 from jaxopt_amer.support.tracing import known
 
@@ -38,6 +39,7 @@ _GROUPS = 5
 _NUMBERS_PER_SPLASH = 4
 
 
+@entry_point
 def splash_gradient(
     boundary: Boundary,
     option: Option,

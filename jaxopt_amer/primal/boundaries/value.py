@@ -9,6 +9,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.derivatives.audit import Doubts, Values
+from jaxopt_amer.derivatives.continuity import can_jump, paths_can_jump
+from jaxopt_amer.derivatives.guard import Subject, guarded
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import require_finite
@@ -19,21 +22,25 @@ from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, statistic
+from jaxopt_amer.montecarlo.walk import StopDates
+from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, gaps, statistic
 from jaxopt_amer.primal.boundaries.bridges import bridged_values
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.primal.boundaries.stopping import Stopping, require_american
 from jaxopt_amer.primal.boundaries.vetting import vet
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.foreign import is_built_in
 from jaxopt_amer.support.inputs import NON_NEGATIVE, count, real, switch
+from jaxopt_amer.support.settings import entry_point, is_transformed
 from jaxopt_amer.support.shapes import PerPath, Scalar
-from jaxopt_amer.support.tracing import has_nan, is_traced
+from jaxopt_amer.support.tracing import frozen, has_nan, is_traced, known
 
 _STEPS, _BAND = 100, 0.1
 _compiled_average = eqx.filter_jit(average)
 
 
+@entry_point
 def boundary_value(
     boundary: Boundary,
     option: Option,
@@ -85,7 +92,44 @@ def boundary_value(
     # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
     run = _compiled_average if is_traced((inputs, key)) else average
     moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
-    return finished(moments, caveats, (boundary, option, model), paths)
+    estimate = finished(moments, caveats, (boundary, option, model), paths)
+    if not is_transformed():
+        return estimate
+    is_hard = isinstance(rule, DatedRule) and not known(width)
+    subject = _Followed(boundary, option, model, *frozen((problem, width)), fewest, is_hard)
+    return guarded(estimate, subject, key=key, paths=paths, block=block)
+
+
+class _Followed(Subject):
+    """The sample behind `boundary_value`, for the guard on its derivatives."""
+
+    boundary: Boundary
+    option: Option
+    model: Model
+    like: Problem
+    band: Scalar
+    steps: int = eqx.field(static=True)
+    is_hard: bool = eqx.field(static=True)
+
+    def __call__(self, draws: Draws, stops: StopDates) -> Values:
+        if isinstance(self.option.exercise, American):
+            rule = Stopping(self.boundary, self.option, self.model.prepared(), None, self.steps)
+        else:
+            rule = DatedRule(self.boundary, self.like.rebuilt(self.option, self.model), None)
+        values = path_values((rule, self.band, False), draws)[0]
+        return Values(values, values, stops)
+
+    def doubts(self, moving: Any) -> Doubts:
+        probe = (jnp.ones((self.model.assets, 1)), jnp.zeros(()), self.option, self.model)
+        times_move = bool(jax.tree.leaves(moving.option.exercise))
+        jumps = paths_can_jump(self.like, times_move=times_move) or (
+            not is_built_in(self.boundary) and can_jump(gaps, self.boundary, *probe)
+        )
+        if isinstance(self.option.exercise, American):
+            return Doubts(jumps, False)
+        # Exercise sets in sharply at the money, wherever the boundary lies beyond it.
+        money_moves = bool(jax.tree.leaves((moving.option, moving.model)))
+        return Doubts(jumps and not self.is_hard, self.is_hard or money_moves)
 
 
 def dated_problem(option: Option, model: Model, dates: int | None, steps: int) -> Problem:

@@ -77,7 +77,7 @@ def test_an_index_past_the_assets_is_refused_even_under_jit(key):
         return ja.boundary_value(Parabola(depth, asset=1), PUT, STOCK, key=key).value
 
     for run in (value, jax.jit(value)):
-        with pytest.raises(ValueError, match="the 1 assets do not have"):
+        with pytest.raises(ValueError, match=r"count from 0.*here 1 of them"):
             run(30.0)
 
 

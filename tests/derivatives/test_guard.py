@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxopt_amer.derivatives.jumps import check_continuous
 
 import jaxopt_amer as ja
-from jaxopt_amer.derivatives.jumps import check_continuous
 from jaxopt_amer.montecarlo.problem import Problem
 
 MATURITY = ja.European(maturity=1)

@@ -1,0 +1,53 @@
+"""Keeps the caller's JAX settings and device layout from breaking the package's own code."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+AXIS = "jaxopt_amer_blocks"
+"""The name of our own mesh axis."""
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function` under JAX's usual promotion, and on one device if the caller owns the layout.
+
+    Rules for derivatives and tasks on threads need it too, as they run outside their caller.
+    """
+
+    @functools.wraps(function)
+    def settled(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(jax.numpy_dtype_promotion("standard"))
+            stack.enter_context(jax.numpy_rank_promotion("allow"))
+            if shared_devices() > 1 and (is_transformed() or _is_placed((given, named))):
+                # This setting is part of `jit`'s cache key, so each way has programs of its own.
+                stack.enter_context(jax.default_device(jax.local_devices()[0]))
+            return function(*given, **named)
+
+    return settled
+
+
+def shared_devices() -> int:
+    """How many devices share the paths: all, unless the caller has chosen a device or a mesh."""
+    is_chosen = jax.config.values["jax_default_device"] is not None or (
+        set(jax.sharding.get_abstract_mesh().axis_names) - {AXIS}
+    )
+    return 1 if is_chosen else jax.device_count()
+
+
+def is_transformed() -> bool:
+    """Whether this code runs under `jit`, `vmap`, `grad` or the like, whatever its inputs."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
+def _is_placed(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(tree))
