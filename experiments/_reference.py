@@ -165,3 +165,17 @@ def convolved_greeks(
         value @ (weights * (normal**2 - 1)) / spread**2,
     )
     return {"price": value @ weights, "delta": slope / spot, "gamma": (bend - slope) / spot**2}
+
+
+def geometric_greeks(
+    model: ja.BlackScholes, *, strike: float, maturity: float, dates: int
+) -> dict[str, np.ndarray]:
+    """The deltas and the matrix of gammas of a Bermudan put on the geometric mean."""
+    spot = np.broadcast_to(model.spot, model.assets)
+    mean, (carry, vol) = np.exp(np.log(spot).mean()), model.geometric_mean(None, jnp.zeros(()))
+    one = ja.BlackScholes(spot=mean, rate=model.rate, vol=vol, dividend_yield=carry)
+    found = convolved_greeks(lambda price: strike - price, one, maturity, dates)
+    slope = mean / (len(spot) * spot)
+    bend = np.outer(slope, slope) / mean - np.diag(slope / spot)
+    gammas = found["gamma"] * np.outer(slope, slope) + found["delta"] * bend
+    return {"delta": found["delta"] * slope, "cross_gamma": gammas}

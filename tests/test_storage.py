@@ -118,7 +118,7 @@ def test_a_float64_file_opens_in_float32(float32):
 def test_own_classes_and_functions_must_be_passed_back(tmp_path):
     path = tmp_path / "own.json"
     prices = np.random.default_rng(0).uniform(80, 120, (50, 2))
-    fitted = ja.LongstaffSchwartz(basis=squares).fit_paths(prices, 100 - prices)
+    fitted = ja.LongstaffSchwartz(basis=squares).fit_paths(prices, np.maximum(100 - prices, 0))
     for saved, own in ((Below(jnp.array(80.0), {"tags": [1, (2.5,)]}), Below), (fitted, squares)):
         ja.save(path, saved)
         with pytest.raises(ValueError, match=rf"using=\[{own.__name__}\]"):

@@ -32,6 +32,7 @@ from jaxopt_amer.montecarlo.domain import dates_of, problem_for
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_method
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.cautions import warn_if_unused
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress, progress_reporter
 from jaxopt_amer.support.settings import entry_point
@@ -74,6 +75,8 @@ def bracket(
     problem = problem_for(option, model, dates, policy=primal, martingale=dual)
     max_paths = None if max_paths is None else checked_paths("max_paths", max_paths)
     paths = None if paths is None else checked_paths("paths", paths)
+    if paths is not None and paths > (max_paths or paths):
+        warn_if_unused("paths fixes the sample", max_paths=max_paths)
     effort = _first_effort(primal, dual)
     is_ours = primal is None and dual is None and not is_traced(key) and problem.is_concrete
 
@@ -82,10 +85,13 @@ def bracket(
         if dates is None and is_ours and _is_free(problem):
             dates = _chosen_dates(job, problem, tolerance)
         else:
+            if paths is not None and tolerance != TOLERANCE:
+                warn_if_unused("paths fixes the sample", tolerance=tolerance)
             dates = dates_of(option, model, dates, primal, None if borrows_network(dual) else dual)
         if dual is None:
             effort = effort._replace(dual=first_martingale(problem, dates))
-        fit, size, is_capped = job.fitted(effort, dates), paths or _PATHS_UNDER_TRACING, False
+        fit, is_capped = job.fitted(effort, dates), False
+        size = paths or min(_PATHS_UNDER_TRACING, max_paths or _PATHS_UNDER_TRACING)
         if paths is None and not is_traced((fit, key)):
             pilot = job.pilot(fit)
             while is_ours and (effort := next_effort(effort, fit.problem, pilot, tolerance)):

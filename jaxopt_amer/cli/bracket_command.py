@@ -61,7 +61,8 @@ def _solve(arguments: BracketArguments, key: PRNGKeyArray) -> tuple[Bracket, Sen
         )
         if not arguments.sensitivities:
             return result, None
-        risks = sensitivities(result.policy, option, model, key=key, progress=progress)
+        given = {"progress": progress, "max_paths": arguments.max_paths}
+        risks = sensitivities(result.policy, option, model, key=key, **given)
     unsaid = tuple(caveat for caveat in risks.caveats if caveat not in result.caveats)
     return result, dataclasses.replace(risks, caveats=unsaid)
 

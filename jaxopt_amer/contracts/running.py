@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff, as_statistic
 from jaxopt_amer.contracts.statistics import Memory, OnlyAsset, Statistic, Underlying
+from jaxopt_amer.support.cautions import warn_if_dates_are_days
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, real
 from jaxopt_amer.support.rounding import nudged
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
@@ -69,6 +70,7 @@ class RunningAverage(Tracker):
             )
         self.of = _statistic(of)
         self.elapsed = real("elapsed", 0.0 if elapsed is None else elapsed, NON_NEGATIVE)
+        warn_if_dates_are_days("elapsed", 0 if elapsed is None else elapsed)
         self.so_far = None if so_far is None else real("so_far", so_far)
         self.steps = count("steps", steps, most=10_000)
 

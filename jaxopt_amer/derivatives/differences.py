@@ -13,7 +13,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.derivatives.pathwise import GROUP, group_gradients
 from jaxopt_amer.derivatives.shifts import Shifts, has_positive_spot, shifted
 from jaxopt_amer.models.base import Model
@@ -21,7 +20,7 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.montecarlo.walk import walk
+from jaxopt_amer.montecarlo.walk import exercises_today, walk
 from jaxopt_amer.support.foreign import is_built_in
 from jaxopt_amer.support.shapes import Scalar, State
 
@@ -66,7 +65,7 @@ class Bumped(eqx.Module):
         rule = _Rule(self.policy, dataclasses.replace(self.problem, model=seen.prepared()), today)
         if self.of_delta:
             zero = {"spot": jnp.zeros_like(shifts["spot"])}
-            slopes = group_gradients((self.problem.under(seen), seen, rule, zero), draws)[2]
+            slopes = group_gradients((self.problem.under(seen), seen, rule, zero), draws)
             return slopes["spot"].reshape(-1, draws.paths // GROUP)
         there = self.problem.under(shifted(self.model, shifts))
         return walk(there, rule, None, draws).stop.paid[None]
@@ -129,9 +128,7 @@ def stencils(
 ) -> dict[str, Float[Array, "probes outputs samples"]]:
     """Samples of the differences along each move, at its scale. Each has paths of its own."""
     bumped, moves, scales, is_wanted = inputs
-    problem, today = bumped.problem, bumped.problem.start(1)
-    now = jnp.asarray(bumped.policy.exercises(problem, jnp.zeros((), int), today), bool)
-    now &= worth_taking(problem.payoff(0, today))
+    now = exercises_today(bumped.problem, bumped.policy)
     in_logs = bumped.by_spot(
         lambda x: has_positive_spot(bumped.model) / (x + (x == 0)), lambda _: 0
     )

@@ -18,13 +18,14 @@ from jaxopt_amer.derivatives.differences import (
     differences_of,
     stencils,
 )
-from jaxopt_amer.derivatives.pathwise import GROUP, group_gradients
+from jaxopt_amer.derivatives.likelihood import scores_for, weighted
+from jaxopt_amer.derivatives.pathwise import GROUP, PAYING, VALUE, group_gradients
 from jaxopt_amer.derivatives.probes import Probes, gammas, slopes
-from jaxopt_amer.derivatives.refinement import DELTA_AIM, growth_for, refined
+from jaxopt_amer.derivatives.refinement import DELTA_AIM, GAMMA_AIM, grown, refined
 from jaxopt_amer.derivatives.report import Sensitivities, assembled, with_caveats
 from jaxopt_amer.derivatives.shifts import Shifts, levels
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.blocks import average, checked_paths
+from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, value_bounds
 from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
 from jaxopt_amer.montecarlo.domain import problem_for
@@ -33,6 +34,7 @@ from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Policy, check_policy, require_fitted
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.cautions import warn_if_unused
 from jaxopt_amer.support.foreign import is_built_in, with_float_leaves
 from jaxopt_amer.support.inputs import switch
 from jaxopt_amer.support.progress import Progress, progress_reporter
@@ -45,6 +47,10 @@ _BUDGET = 400_000_000
 _MOST_CROSSED = 4
 # Gamma's four bumps share this many times the paths among the assets.
 _GAMMA_SHARE = 0.75
+
+
+Derivatives = tuple[dict[str, Figure], Figure | None]
+"""The first in each input by name, and the matrix of gammas."""
 
 
 class _Run(NamedTuple):
@@ -72,12 +78,15 @@ def sensitivities(
     block: int | None = None,
     progress: Progress | bool | None = None,
     cross: bool | None = None,
+    max_paths: int | None = None,
 ) -> Sensitivities:
     """Delta, gamma, vega, rho and the derivative in each of the model's inputs, on fresh paths.
 
     Args:
         paths: at least 2,048 are taken. By default 100,000, and more where delta or gamma is noisy.
         cross: whether to give `cross_gamma`. By default it is given for up to four assets.
+        max_paths: the most that a sample may grow to; by default 400,000,000 over the number of
+            dates times one more than the number of factors.
     """
     require_fitted("policy", policy, Policy)
     problem = problem_for(option, model, dates, policy=policy)
@@ -87,20 +96,33 @@ def sensitivities(
     is_near_best = is_built_in(policy) or problem.grid.first_exercise == problem.grid.last
     is_pathwise = is_near_best and not paths_can_jump(problem)
     cross = model.assets <= _MOST_CROSSED if cross is None else switch("cross", cross)
-    size = _PATHS if paths is None else max(checked_paths("paths", paths), _FEWEST_PATHS)
-    most = _BUDGET // (problem.steps * (problem.factors + 1)) if paths is None else 0
+    size, most = _sample_sizes(problem, paths, max_paths)
     block = checked_block(problem, block, hedged=False, whole_paths=is_pathwise)
     inputs = (problem, model, policy, _levels(model))
 
     with progress_reporter(progress) as report:
         run = _Run(key, size, most, block, report)
         price, first = _pathwise(inputs, run) if is_pathwise else (None, None)
-        if price is None or first is None:
-            price = value_bounds(problem, policy, None, key=key, paths=size, progress=report).lower
-        first, second = _from_bumps(Bumped(*inputs, of_delta=first is not None), first, cross, run)
+        if price is not None and first is not None:
+            second = _from_bumps(Bumped(*inputs, of_delta=True), {"spot"}, False, run)[1]
+        else:
+            given = {"key": key, "paths": size, "block": block, "progress": report}
+            price = value_bounds(problem, policy, None, **given).lower
+            first, second = _with_rule_free(Bumped(*inputs, of_delta=False), cross, run)
     bare = Estimate(price.value, price.stderr)
     bare = guarded_bound(bare, (option, model), problem, policy, None, key=key, paths=size)
     return with_caveats(assembled(bare, first, second, model, cross), price.caveats, model)
+
+
+def _sample_sizes(problem: Problem, paths: int | None, max_paths: int | None) -> tuple[int, int]:
+    """The first sample's size, and the most that it may grow to, which is 0 for a fixed one."""
+    if paths is not None:
+        warn_if_unused("paths fixes the sample", max_paths=max_paths)
+        return max(checked_paths("paths", paths), _FEWEST_PATHS), 0
+    if max_paths is None:
+        return _PATHS, _BUDGET // (problem.steps * (problem.factors + 1))
+    most = max(checked_paths("max_paths", max_paths), _FEWEST_PATHS)
+    return min(_PATHS, most), most
 
 
 _levels = eqx.filter_jit(levels)
@@ -116,13 +138,9 @@ def _pathwise(
         moments = run.average(group_gradients, (*inputs[:3], zeros), paths, "Differentiating")
         return _estimate(moments)
 
-    paths = run.paths
-    found, caveats = measured(paths), caveats_of(inputs[0])
-    if not is_traced(found) and "spot" in zeros:
-        delta = jax.device_get((found.value[2]["spot"], found.stderr[2]["spot"]))
-        if (wanted := int(min(paths * growth_for(*delta, DELTA_AIM), run.most_paths))) > 2 * paths:
-            paths, found = wanted, measured(wanted)
-    (value, paying, means), (stderr, _, errors) = found.value, found.stderr
+    found, paths = grown(measured, {"spot": DELTA_AIM}, run.paths, run.most_paths)
+    means, errors, caveats = found.value, found.stderr, caveats_of(inputs[0])
+    value, stderr, paying = means[VALUE], errors[VALUE], means[PAYING]
     first = {name: Figure(means[name], errors[name], zeros[name]) for name in zeros}
     if not is_traced(found):
         require_finite((Estimate(value, stderr),))
@@ -136,23 +154,36 @@ def _estimate(moments: Moments) -> Estimate:
     return moments.estimate()
 
 
-def _from_bumps(
-    bumped: Bumped, first: dict[str, Figure] | None, cross: bool, run: _Run
-) -> tuple[dict[str, Figure], Figure | None]:
-    """The first derivatives, unless they are given, and the matrix of gammas."""
-    probes = Probes.of(bumped.levels, spots_only=bumped.of_delta, cross=cross)
+def _with_rule_free(bumped: Bumped, cross: bool, run: _Run) -> Derivatives:
+    """Derivatives of the value itself, for which each path may stop on another date."""
+    if (scores := scores_for(bumped.problem, bumped.policy)) is None or is_traced(run.key):
+        return _from_bumps(bumped, set(bumped.levels), cross, run)
+    inputs = (bumped.problem, bumped.policy, scores, cross)
+    short = run._replace(block=min(run.block, block_size(len(scores) ** (1 + cross))))
+
+    def measured(paths: int) -> Estimate:
+        return jax.device_get(_estimate(short.average(weighted, inputs, paths, "Weighting")))
+
+    aims = {"delta": DELTA_AIM, "gamma": GAMMA_AIM}
+    found = grown(measured, aims, run.paths, run.most_paths)[0]
+    delta, gamma = (Figure(found.value[n], found.stderr[n], 0 * found.value[n]) for n in aims)
+    delta = Figure(*(part.reshape(bumped.levels["spot"].shape) for part in delta))
+    others = _from_bumps(bumped, set(bumped.levels) - {"spot"}, False, run)[0]
+    return others | {"spot": delta}, gamma if cross else Figure(*map(np.diag, gamma))
+
+
+def _from_bumps(bumped: Bumped, names: set[str], cross: bool, run: _Run) -> Derivatives:
+    probes = Probes.of(bumped.levels, names, cross)
     if not probes.inputs:
-        return first or {}, None
+        return {}, None
     sizes = bump_sizes(bumped, np.array(probes.inputs), Draws.of(run.key, Purpose.PILOT))
     moves = probes.moves(sizes if is_traced(sizes) else np.asarray(sizes), bumped.levels)
     count, growing = len(moves), max(probes.for_gamma.sum(), 1)
     if bumped.of_delta:
         paths = max(int(_GAMMA_SHARE * run.paths / count), 8 * GROUP)
     else:
-        paths = (
-            min(run.paths, max(run.most_paths // count, _FEWEST_PATHS))
-            if run.most_paths
-            else run.paths
+        paths = min(
+            run.paths, max(run.most_paths // count, _FEWEST_PATHS) if run.most_paths else run.paths
         )
     # Several probes run in each block, so a shorter one keeps all cores busy.
     run = run._replace(block=min(run.block, max(CHUNK, 2 ** (paths // 4).bit_length() // 2)))
@@ -164,4 +195,4 @@ def _from_bumps(
 
     found = refined(measure, probes, paths, run.most_paths // (4 * growing), bumped.of_delta)
     second = gammas(probes, sizes, found, of_delta=bumped.of_delta) if probes.spots else None
-    return first or slopes(probes, bumped.levels, sizes, found), second
+    return {} if bumped.of_delta else slopes(probes, bumped.levels, sizes, found), second

@@ -20,12 +20,14 @@ from jaxopt_amer.support.shapes import PathNormals, PerPath, State
 
 # A reverse pass sums over paths, so the standard errors come from groups of this many.
 GROUP = 64
+# No input has such a name.
+VALUE, PAYING = "(value)", "(share paying)"
 
 
 def group_gradients(
     inputs: tuple[Problem, Model, Policy, Shifts], draws: Draws
-) -> tuple[Array, Array, Shifts]:
-    """For each group of paths: its value, the share that paid, and the gradient in those shifts."""
+) -> dict[str, Array]:
+    """For each group of paths: the gradient in those shifts, and `VALUE` and `PAYING`."""
     problem, model, policy, shifts = inputs
     normals, stop = simulate(problem, draws).normals, walk(problem, policy, None, draws).stop
 
@@ -37,11 +39,10 @@ def group_gradients(
 
     gradients = jax.vmap(jax.grad(value), in_axes=(None, -2, -2), out_axes=-1)
     paid = grouped(stop.paid)
-    return (
-        paid.mean(axis=-1),
-        worth_taking(paid).mean(axis=-1, dtype=paid.dtype),
-        gradients(shifts, grouped(normals), grouped(stop.date)),
-    )
+    return gradients(shifts, grouped(normals), grouped(stop.date)) | {
+        VALUE: paid.mean(axis=-1),
+        PAYING: worth_taking(paid).mean(axis=-1, dtype=paid.dtype),
+    }
 
 
 def _paid(problem: Problem, normals: PathNormals, stops: StopDates) -> PerPath:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,11 +24,10 @@ class Probes(NamedTuple):
     pairs: tuple[tuple[int, int], ...]
 
     @staticmethod
-    def of(levels: Shifts, *, spots_only: bool, cross: bool) -> "Probes":
-        places = _places(levels)
+    def of(levels: Shifts, names: Collection[str], cross: bool) -> "Probes":
+        """Those for the inputs of these names. Only bumps of the value need pairs."""
+        places = {name: found for name, found in _places(levels).items() if name in names}
         spots = places.pop("spot", np.zeros(0, int)).ravel().tolist()
-        if spots_only:
-            return Probes(tuple(spots), len(spots), ())
         others = sorted({int(i) for found in places.values() for i in found.ravel() if i >= 0})
         pairs = itertools.combinations(range(len(spots)), 2) if cross else ()
         return Probes((*spots, *others), len(spots), tuple(pairs))
@@ -57,6 +57,7 @@ def slopes(
     return {
         name: Figure(*(part[np.vectorize(number.get)(places)] for part in per_unit))
         for name, places in _places(levels).items()
+        if places.max() in number
     }
 
 

@@ -1,4 +1,4 @@
-"""Runs the bumps, and again with shorter bumps or more paths until they are accurate."""
+"""Measures a derivative again, with more paths or shorter bumps, until it is accurate."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxopt_amer.derivatives.differences import Differences, Figure
 from jaxopt_amer.derivatives.probes import Probes
+from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.support.tracing import is_traced
 
 # Standard errors to aim at, as shares of the largest delta and of the largest gamma.
@@ -21,6 +22,19 @@ _FLAT = 1e-3
 
 Measure = Callable[[np.ndarray, np.ndarray, int], Differences]
 """From the probes' scales, which of them to run, and a number of paths."""
+
+
+def grown(
+    measure: Callable[[int], Estimate], aims: dict[str, float], first: int, most: int
+) -> tuple[Estimate, int]:
+    """A sample of `first` paths, or of up to `most` if the named figures miss their aims."""
+    found = measure(first)
+    if is_traced(found):
+        return found, first
+    value, stderr = jax.device_get((found.value, found.stderr))
+    growth = [_growth_for(value[n], stderr[n], aim) for n, aim in aims.items() if n in value]
+    wanted = int(min(first * max(growth, default=1), most))
+    return (measure(wanted), wanted) if wanted > 2 * first else (found, first)
 
 
 def refined(measure: Measure, probes: Probes, first: int, most: int, of_delta: bool) -> Differences:
@@ -44,7 +58,7 @@ def refined(measure: Measure, probes: Probes, first: int, most: int, of_delta: b
     return found
 
 
-def growth_for(value: Any, stderr: Any, aim: float) -> float:
+def _growth_for(value: Any, stderr: Any, aim: float) -> float:
     """How many times the paths would bring the largest error to `aim` of the largest value."""
     size = np.abs(value).max(initial=0)
     miss = np.max(stderr, initial=0) / (aim * size) if size > 0 else 0
@@ -54,10 +68,10 @@ def growth_for(value: Any, stderr: Any, aim: float) -> float:
 def _growth(found: Differences, spots: int, of_delta: bool) -> float:
     if of_delta:
         value, stderr, _ = (np.diagonal(part) for part in found.first)
-        return growth_for(value, stderr, GAMMA_AIM)
+        return _growth_for(value, stderr, GAMMA_AIM)
     first, second = (Figure(*(part[:spots] for part in f)) for f in (found.first, found.curvature))
     size = np.maximum(np.abs(second.value), _FLAT * np.abs(first.value))
-    return max(growth_for(*first[:2], DELTA_AIM), growth_for(size, second.stderr, GAMMA_AIM))
+    return max(_growth_for(*first[:2], DELTA_AIM), _growth_for(size, second.stderr, GAMMA_AIM))
 
 
 def _is_biased(found: Differences, for_gamma: np.ndarray, of_delta: bool) -> np.ndarray:

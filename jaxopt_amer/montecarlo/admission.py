@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Payoff
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.support.foreign import is_built_in, require_shape, shape_of
+from jaxopt_amer.support.foreign import is_built_in, once_for_each_shape, require_shape, shape_of
 
 # Unlike any likely number of assets, so that two axes cannot be swapped unseen.
 PATHS = 131
@@ -20,6 +20,7 @@ def check_parts(option: Option, model: Model) -> None:
         _check_payoff(option.payoff, model.assets)
 
 
+@once_for_each_shape
 def _check_model(model: Model) -> None:
     name = type(model).__name__
     start = shape_of(f"{name}.start", lambda: jnp.asarray(model.start())).shape
@@ -50,6 +51,7 @@ def _check_model(model: Model) -> None:
     )
 
 
+@once_for_each_shape
 def _check_payoff(payoff: Payoff, assets: int) -> None:
     on, name, prices = payoff.on, type(payoff.on).__name__, (assets, PATHS)
     memory = shape_of(f"{name}.start", lambda: on.start(jnp.ones(prices)), AXES).shape

@@ -14,7 +14,7 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.stepping import Shocks
-from jaxopt_amer.support.foreign import is_built_in, shape_of
+from jaxopt_amer.support.foreign import is_built_in, once_for_each_shape, shape_of
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.shapes import (
     PerPath,
@@ -72,8 +72,12 @@ class Paddable(Readable):
 
 def check_policy(policy: Policy | None, problem: Problem) -> None:
     """Raises unless a user's own policy answers yes or no for each path."""
-    if policy is None or is_built_in(policy):
-        return
+    if not is_built_in(policy):
+        _check_answers(policy, problem)
+
+
+@once_for_each_shape
+def _check_answers(policy: Policy, problem: Problem) -> None:
     name = f"{type(policy).__name__}.exercises"
     answer = shape_of(
         name,

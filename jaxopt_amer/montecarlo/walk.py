@@ -79,6 +79,12 @@ def walk(
     return jax.lax.fori_loop(0, problem.grid.last, onward, start)
 
 
+def exercises_today(problem: Problem, policy: Policy) -> Bool[Array, " 1"]:
+    today = problem.start(1)
+    wanted = jnp.asarray(policy.exercises(problem, jnp.zeros((), int), today), bool)
+    return wanted & worth_taking(problem.payoff(0, today))
+
+
 def _mover(
     problem: Problem, martingale: Martingale | None, draws: Draws
 ) -> Callable[[Any, State], tuple[State, PerPath | float]]:

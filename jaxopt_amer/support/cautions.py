@@ -31,6 +31,13 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_if_unused(reason: str, **settings: Any) -> None:
+    """Names each of `settings` that was given."""
+    for name, value in settings.items():
+        if value is not None:
+            warn(f"{name} = {value} has no effect, as {reason}. Leave it out.")
+
+
 def warn_if_days(maturity: Any) -> None:
     if not is_traced(maturity) and (longest := np.max(maturity)) > _LONGEST_LIFE:
         warn(_in_years("maturity", longest))

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import re
 import threading
 from collections.abc import Callable
@@ -21,6 +22,11 @@ _SETTING = threading.RLock()
 def is_built_in(tree: Any) -> bool:
     """Whether `tree` holds no class or function of a user's."""
     return not any(map(_is_foreign, jax.tree.leaves(tree, _is_foreign)))
+
+
+def once_for_each_shape(check: Callable[..., None]) -> Callable[..., None]:
+    """`check`, on stand-ins for its arrays. What passed is remembered, and nothing is compiled."""
+    return functools.partial(eqx.filter_eval_shape, eqx.filter_jit(check))
 
 
 def shape_of(name: str, function: Callable[[], Any], hint: str = "") -> Any:

@@ -77,13 +77,16 @@ def test_the_martingale_has_no_drift_where_the_variance_reaches_zero(key):
 
 
 def test_sensitivities_match_the_fourier_formula(key):
-    found = ja.sensitivities(Waits(), EUROPEAN, ja.Heston(**WILD | {"vol_of_vol": 0.4}), key=key)
-    inputs = {"delta": "spot", "vega": "variance", "rho": "rate", "correlation": "correlation"}
-    for name, moved in inputs.items():
-        market, estimate = WILD | {"vol_of_vol": 0.4}, getattr(found, name)
-        up, down = (fourier_price(market | {moved: market[moved] + h}) for h in (1e-4, -1e-4))
-        slope = (up - down) / 2e-4 * (2 * np.sqrt(0.04) if name == "vega" else 1)
-        assert abs(estimate.value - slope) < 4 * estimate.stderr, name
+    market = WILD | {"vol_of_vol": 0.4}
+    found = ja.sensitivities(Waits(), EUROPEAN, ja.Heston(**market), key=key, paths=50_000)
+    for name, level in market.items():
+        up, down = (fourier_price(market | {name: level + h}) for h in (1e-4, -1e-4))
+        estimate = found.parameters[name]
+        assert abs(estimate.value - (up - down) / 2e-4) < 4 * estimate.stderr, name
+    assert found.vega.value == pytest.approx(0.4 * found.parameters["variance"].value)
+    around = [fourier_price(market | {"spot": market["spot"] + h}) for h in (-0.1, 0, 0.1)]
+    gamma = np.diff(around, 2)[0] / 0.01
+    assert abs(found.gamma.value - gamma) < 4 * found.gamma.stderr + found.gamma.bias < 0.1 * gamma
 
 
 @pytest.mark.parametrize("name", ["variance", "reversion", "vol_of_vol", "correlation"])

@@ -28,6 +28,23 @@ with joined(Cluster(**json.loads(sys.argv[1]))):
     numbers = jax.tree.leaves((result.lower, result.upper, chaos.in_sample))
 print(json.dumps([jax.device_count(), *map(float, numbers)]))
 """
+LAYOUTS = """
+import json, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxopt_amer as ja
+key, put = jax.random.key(0), ja.Option(ja.Put(strike=100), ja.Bermudan(maturity=1, dates=2))
+def bound(spot):
+    model = ja.BlackScholes(spot=spot, rate=0.07, vol=0.3)
+    return ja.upper_bound(chaos, put, model, key=key, paths=4096).value
+chaos = ja.ChaosMartingale(np.array([-5.0, -5.0]), degree=1)
+placed = jax.device_put(100.0, jax.devices()[1])
+found = [bound(100.0), bound(placed), jax.jit(bound)(placed), *jax.pmap(bound)(np.full(2, 100.0))]
+with jax.set_mesh(jax.make_mesh((2,), ("mine",))):
+    found += [bound(100.0)]
+with jax.default_device(jax.devices()[1]):
+    found += [bound(100.0)]
+print(json.dumps([float(value) for value in found]))
+"""
 PUT = """
 option = { type = "put", strike = 100, maturity = 1, exercise = "bermudan", dates = 3 }
 model = { spot = 100, rate = 0.07, vol = 0.3 }
@@ -54,6 +71,14 @@ def test_four_devices_fit_and_value_as_one_does(one_device):
     ((count, *numbers),) = results(1, devices=4)
     assert count == 4
     np.testing.assert_allclose(numbers, one_device, rtol=1e-5)
+
+
+def test_a_callers_own_layout_is_left_alone():
+    with _cluster.launched(1, lambda *_: ["-c", LAYOUTS]) as (worker,):
+        output, errors = worker.communicate(timeout=400)
+    assert output, errors
+    shared, *others = json.loads(output)
+    np.testing.assert_allclose(others, shared, rtol=1e-5)
 
 
 @needs_loopback
