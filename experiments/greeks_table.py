@@ -83,7 +83,7 @@ def audited_prices() -> dict[str, Callable[[Any, Any], Any]]:
     dates = ja.Bermudan(maturity=1.0, dates=4)
     put = ja.Option(PUT, dates)
     own = ja.Option(lambda prices: jnp.where(prices[0] < 100, 100 - prices[0], 0), dates)
-    policy = ja.LongstaffSchwartz().fit(put, stock(), key=jax.random.key(0))
+    policy = ja.LongstaffSchwartz().fit(own, stock(), key=jax.random.key(0))
     european = ja.Option(PUT, ja.European(maturity=1.0))
     square = ja.Option(lambda prices: prices[0] ** 2, european.exercise)
 

@@ -92,7 +92,7 @@ def bracket(
             effort = effort._replace(dual=first_martingale(problem, dates))
         fit, is_capped = job.fitted(effort, dates), False
         size = paths or min(_PATHS_UNDER_TRACING, max_paths or _PATHS_UNDER_TRACING)
-        if paths is None and not is_traced((fit, key)):
+        if paths is None and not is_traced((fit, key)) and problem.is_concrete:
             pilot = job.pilot(fit)
             while is_ours and (effort := next_effort(effort, fit.problem, pilot, tolerance)):
                 fit = job.fitted(effort, dates)

@@ -20,7 +20,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.settings import entry_point
+from jaxopt_amer.support.settings import fitting
 from jaxopt_amer.support.tracing import frozen
 
 
@@ -49,7 +49,7 @@ class ValueNetwork(Readable):
         self.inner_draws = checked_inner_draws(inner_draws)
         self.steps = count("steps", steps, least=0, most=10_000)
 
-    @entry_point
+    @fitting
     def fit(
         self,
         option: Option,

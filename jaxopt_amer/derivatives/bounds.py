@@ -51,7 +51,10 @@ class _Bound(Subject):
 
     def __call__(self, draws: Draws, stops: StopDates) -> Values:
         problem = self.like.rebuilt(self.option, self.model)
-        held, free = (walk(problem, rule, self.martingale, draws) for rule in (stops, self.policy))
+        # A built-in hedge may jump, as at a late start, but by nothing on average.
+        hedge = None if is_built_in(self.martingale) else self.martingale
+        held = walk(problem, stops, hedge, draws)
+        free = walk(problem, self.policy, self.martingale, draws)
         kept = held.stop.paid - held.stop.hedge
         if self.policy is None:
             return Values(kept + held.stop.allowance, free.best, free.best_date)

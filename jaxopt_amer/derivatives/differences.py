@@ -171,7 +171,10 @@ def differences_of(moments: Moments, scales: PerProbe) -> Differences:
         return Figure(value, jnp.hypot(found.stderr[name][:, 0], rounding / scale**order), bias)
 
     if "second" not in found.value:
-        return Differences(*[figure("first", 1)] * 3, jnp.zeros_like(rounding, bool))
+        # Across a step in delta, the correction is a seventh of the result at any size of bump.
+        first = figure("first", 1)
+        largest = jnp.abs(first.value).max(axis=1, keepdims=True)
+        return Differences(first, first, first, 8 * surely("first", 1, 4) > largest)
     # At a kink, this is half the gap between the slopes on the two sides.
     kink = 3 * scale * surely("second", 2, 4)
     first, second = figure("first", 1, kink), figure("second", 2)

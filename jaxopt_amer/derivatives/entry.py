@@ -111,7 +111,7 @@ def sensitivities(
             first, second = _with_rule_free(Bumped(*inputs, of_delta=False), cross, run)
     bare = Estimate(price.value, price.stderr)
     bare = guarded_bound(bare, (option, model), problem, policy, None, key=key, paths=size)
-    return with_caveats(assembled(bare, first, second, model, cross), price.caveats, model)
+    return with_caveats(assembled(bare, first, second, model, cross), price.caveats, problem)
 
 
 def _sample_sizes(problem: Problem, paths: int | None, max_paths: int | None) -> tuple[int, int]:

@@ -68,7 +68,9 @@ def gammas(probes: Probes, sizes: PerProbe, found: Differences, *, of_delta: boo
     is_own = np.eye(probes.spots, dtype=bool)
     if of_delta:
         # Each pair was seen from both sides, on different paths.
-        value, stderr, bias = (part / sizes[:, None] for part in found.first)
+        value, stderr, bias = (
+            jnp.where(found.is_kinked, jnp.nan, part) / sizes[:, None] for part in found.first
+        )
         stderr = jnp.where(is_own, stderr, jnp.hypot(stderr, stderr.T) / 2)
         return Figure((value + value.T) / 2, stderr, (bias + bias.T) / 2)
     second, own = (_where_smooth(found, figure) for figure in (found.second, found.curvature))

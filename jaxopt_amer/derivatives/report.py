@@ -15,12 +15,17 @@ from jaxopt_amer.derivatives.shifts import on_edge
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.diffusion import Diffusion
 from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.formatting import Readable, Report, is_one_number, spelled_out, with_error
 from jaxopt_amer.support.tracing import is_traced
 
 GREEKS = {"delta": "spot", "vega": "vol", "rho": "rate", "correlation": "correlation"}
 """Each first-order Greek, and the input that it is the derivative in."""
 _HELD = "Sensitivities take the exercise rule as it is, and their errors leave out the rule's own."
+_ON_GRID = (
+    "The rule exercises on {:,} dates. With the spot near the exercise region, the Greeks of "
+    "exercise at any time differ from these."
+)
 _ON_EDGE = "The correlation is at the edge of what is possible, so its sensitivity is NaN."
 _DISCOUNT_ONLY = "A Diffusion's rate only discounts, so rho leaves the drift as it is."
 
@@ -91,12 +96,17 @@ def assembled(
     )
 
 
-def with_caveats(found: Sensitivities, caveats: tuple[str, ...], model: Model) -> Sensitivities:
+def with_caveats(found: Sensitivities, caveats: tuple[str, ...], problem: Problem) -> Sensitivities:
+    model = problem.model
+    if problem.coverage.needs_ceiling:
+        caveats += (_ON_GRID.format(problem.dates),)
     caveats += (_HELD, _DISCOUNT_ONLY) if isinstance(model, Diffusion) else (_HELD,)
     for greek, name in (("Delta and gamma are", "spot"), ("Vega is", "vol"), ("Rho is", "rate")):
         if name not in found.parameters:
             caveats += (f"{greek} NaN, as the model has no field called {name}.",)
     if not is_traced(found):
+        if "spot" in found.parameters and np.isnan(jax.device_get(found.gamma.value)).any():
+            caveats += ("Delta steps at this spot, so gamma is NaN.",)
         for name, slope in jax.device_get(found.parameters).items():
             if np.isnan(slope.value).any():
                 is_singular = name == "correlation" and on_edge(model)

@@ -36,6 +36,8 @@ MARTINGALE_BLOCK = 1024
 # A value this many standard errors below today's payoff adds no doubt to the upper bound.
 _CERTAIN = 6.0
 _ARRAYS_IN_A_STEP = 10
+# Hedges work in float32. A very good one leaves less noise than its rounding, which is about this.
+_ROUNDING = 4e-7
 
 
 class Bounds(NamedTuple):
@@ -117,10 +119,9 @@ def _samples(
 @eqx.filter_jit
 def _summary(moments: Moments) -> Bounds:
     estimate = moments.estimate()
-    (lower, held, today), (lower_error, held_error, _) = (
-        estimate.value["values"],
-        estimate.stderr["values"],
-    )
+    values, errors = estimate.value["values"], estimate.stderr["values"]
+    errors = jnp.where(errors > 0, jnp.maximum(errors, _ROUNDING * jnp.abs(values)), errors)
+    (lower, held, today), (lower_error, held_error, _) = values, errors
     # The error fades so that value + z·stderr covers max(today, held + z·error) for z ≤ 6.
     upper_error = jnp.clip(held_error - (today - held) / _CERTAIN, 0, held_error)
     return Bounds(

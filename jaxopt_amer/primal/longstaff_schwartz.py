@@ -29,7 +29,7 @@ from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import Numbers, as_tree, choice, count, real, switch
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.settings import entry_point
+from jaxopt_amer.support.settings import entry_point, fitting
 from jaxopt_amer.support.shapes import PerDate, State
 from jaxopt_amer.support.tracing import frozen
 
@@ -118,7 +118,7 @@ class LongstaffSchwartz(Readable):
         self.paths = checked_paths("paths", paths)
         self.target = choice("target", target, ["cash_flows", "values"])
 
-    @entry_point
+    @fitting
     def fit(
         self,
         option: Option,

@@ -5,8 +5,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
+
+from jaxopt_amer.support.foreign import is_built_in
+from jaxopt_amer.support.tracing import frozen
 
 AXIS = "jaxopt_amer_blocks"
 """The name of our own mesh axis."""
@@ -32,6 +36,18 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
             return function(*given, **named)
 
     return settled
+
+
+def fitting(fit: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """An `entry_point` that is cut off from gradients, even through what a function closes over."""
+
+    @functools.wraps(fit)
+    def held_still(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if not is_transformed() or is_built_in((given, named | {"progress": None})):
+            return fit(*given, **named)
+        return frozen(eqx.filter_closure_convert(lambda: fit(*given, **named)))()
+
+    return entry_point(held_still)
 
 
 def shared_devices() -> int:

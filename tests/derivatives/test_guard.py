@@ -97,6 +97,18 @@ def test_a_payoff_may_close_over_what_is_being_differentiated():
     assert float(100 * sum(slopes)) == pytest.approx(float(found))
 
 
+def test_a_fit_is_held_still_in_what_its_payoff_closes_over():
+    def lower(strike):
+        option = ja.Option(lambda prices: strike - prices[0], DATES)
+        methods = {"primal": ja.LongstaffSchwartz(paths=8192), "dual": ja.WienerChaos(1, steps=20)}
+        return ja.bracket(option, stock(), key=KEY, **methods).lower.value
+
+    def exact(strike):
+        return ja.price(ja.Option(ja.Put(strike=strike), DATES), stock())
+
+    assert jax.grad(lower)(100.0) == pytest.approx(float(exact(100.5) - exact(99.5)), abs=0.015)
+
+
 def test_what_is_only_steep_or_kinked_raises_no_alarm_over_100_seeds():
     def steep(prices):
         return jnp.where(prices[0] > 100, jnp.minimum(prices[0] - 100, 0.1), 0)

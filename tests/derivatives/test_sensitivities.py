@@ -147,6 +147,14 @@ def test_few_paying_paths_and_an_idle_budget_are_named(key):
     assert "Only 0 of 4,096 paths paid" in found.caveats[0]
 
 
+def test_where_delta_steps_there_is_no_gamma(key):
+    """The running maximum starts at the spot, which is the strike."""
+    option = ja.Option(ja.Call(strike=100, on=ja.RunningMaximum()), MATURITY)
+    found = ja.sensitivities(Waits(), option, STOCK, key=key, dates=2, paths=50_000)
+    assert np.isnan(found.gamma.value)
+    assert "Delta steps" in repr(found)
+
+
 def test_full_correlation_has_no_sensitivity_and_says_so(key):
     option = ja.Option(ja.Put(strike=100, on=ja.Mean()), MATURITY)
     model = ja.BlackScholes(spot=[100, 100], rate=0.05, vol=0.3, correlation=1)

@@ -14,7 +14,7 @@ def test_strict_promotion_changes_no_result(key):
         put = ja.Option(ja.Put(strike=100), ja.Bermudan(maturity=1, dates=4))
         result = ja.bracket(put, ja.BlackScholes(spot=100, rate=0.07, vol=0.3), key=key)
         book = ja.price_book(type="put", spot=[90, 100], strike=100, maturity=1, rate=0.07, vol=0.3)
-        return [jax.grad(jax.jit(american))(100.0), result.price, *book.price]
+        return [jax.grad(jax.jit(american))(100.0), result.price, *book["price"]]
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         strict = results()

@@ -29,7 +29,7 @@ from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import POSITIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.settings import entry_point, shared_devices
+from jaxopt_amer.support.settings import entry_point, fitting, shared_devices
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import frozen, is_traced
 
@@ -109,7 +109,7 @@ class WienerChaos(Readable):
         self.sharpness = _checked_sharpness(_SHARPNESS if sharpness is None else sharpness)
         self.tolerance = real("tolerance", _TOLERANCE if tolerance is None else tolerance, POSITIVE)
 
-    @entry_point
+    @fitting
     def fit(
         self,
         option: Option,

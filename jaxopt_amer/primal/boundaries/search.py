@@ -33,7 +33,7 @@ from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import choice, count, switch
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.settings import entry_point
+from jaxopt_amer.support.settings import fitting
 from jaxopt_amer.support.tracing import frozen
 
 # Beyond this many parameters, a Hessian takes more gradients to learn than it saves.
@@ -106,7 +106,7 @@ class BoundarySearch(Readable):
         self.steps = count("steps", steps, most=MOST_DATES)
         self.control = None if control is None else switch("control", control)
 
-    @entry_point
+    @fitting
     def fit(
         self,
         option: Option,
