@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from jaxopt_amer.derivatives.pathwise import GROUP, group_gradients
+from jaxopt_amer.derivatives.pathwise import GROUP, Recorded, group_gradients
 from jaxopt_amer.derivatives.shifts import Shifts, has_positive_spot, shifted
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws
@@ -91,7 +91,7 @@ class Differences(NamedTuple):
 
 
 @eqx.filter_jit
-def bump_sizes(bumped: Bumped, inputs: Array, draws: Draws) -> PerProbe:
+def bump_sizes(bumped: Bumped, inputs: np.ndarray, draws: Draws) -> PerProbe:
     """How far to move each of those inputs. Their units are unknown, so it is found by trial."""
     problem, flat = bumped.problem, ravel_pytree(bumped.levels)[0]
     is_positive = has_positive_spot(bumped.model)
@@ -128,7 +128,8 @@ def stencils(
 ) -> dict[str, Float[Array, "probes outputs samples"]]:
     """Samples of the differences along each move, at its scale. Each has paths of its own."""
     bumped, moves, scales, is_wanted = inputs
-    now = exercises_today(bumped.problem, bumped.policy)
+    problem = bumped.problem
+    now = exercises_today(problem, bumped.policy)
     in_logs = bumped.by_spot(
         lambda x: has_positive_spot(bumped.model) / (x + (x == 0)), lambda _: 0
     )
@@ -136,6 +137,7 @@ def stencils(
 
     def one(move: Flat, scale: Scalar, number: Array) -> dict[str, Array]:
         own = draws.sibling(number)
+        own = Recorded.once(own, problem) if bumped.of_delta else own
         found = jax.lax.map(lambda node: bumped(node * scale * move, now, own), nodes)
         near, far = (found[0] - found[1]) / (2 * scale), (found[2] - found[3]) / (4 * scale)
         samples = {"size": jnp.abs(found[0]), "first": _extrapolated(near, far)}
@@ -155,7 +157,7 @@ def stencils(
 
 
 @eqx.filter_jit
-def differences_of(moments: Moments, scales: PerProbe) -> Differences:
+def differences_of(moments: Moments, scales: np.ndarray) -> Differences:
     found, scale = moments.estimate(), scales[:, None]
     rounding = 8 * jnp.finfo(scales.dtype).eps * found.value["size"]
 

@@ -159,7 +159,7 @@ def _with_rule_free(bumped: Bumped, cross: bool, run: _Run) -> Derivatives:
     if (scores := scores_for(bumped.problem, bumped.policy)) is None or is_traced(run.key):
         return _from_bumps(bumped, set(bumped.levels), cross, run)
     inputs = (bumped.problem, bumped.policy, scores, cross)
-    short = run._replace(block=min(run.block, block_size(len(scores) ** (1 + cross))))
+    short = run._replace(block=min(run.block, block_size(bumped.model.assets ** (1 + cross))))
 
     def measured(paths: int) -> Estimate:
         return jax.device_get(_estimate(short.average(weighted, inputs, paths, "Weighting")))
@@ -177,7 +177,7 @@ def _from_bumps(bumped: Bumped, names: set[str], cross: bool, run: _Run) -> Deri
     if not probes.inputs:
         return {}, None
     sizes = bump_sizes(bumped, np.array(probes.inputs), Draws.of(run.key, Purpose.PILOT))
-    moves = probes.moves(sizes if is_traced(sizes) else np.asarray(sizes), bumped.levels)
+    moves = probes.moves(sizes if is_traced(sizes) else jax.device_get(sizes), bumped.levels)
     count, growing = len(moves), max(probes.for_gamma.sum(), 1)
     if bumped.of_delta:
         paths = max(int(_GAMMA_SHARE * run.paths / count), 8 * GROUP)

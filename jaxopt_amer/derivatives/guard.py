@@ -137,7 +137,8 @@ def _(primals: tuple[Subject, Draws, int], tangents: tuple[Any, ...]) -> tuple[S
     slopes = _slopes(still, moving, still.doubts(tangents[0]), draws, blocks)
     leaves = jax.tree.leaves(still)
     slopes += _zero(_Slope(subject, {i: direction(leaves[i]) for i in moving}), draws, blocks)
-    return _zero(*primals), sum(slopes[k] * changes[i].sum() for k, i in enumerate(moving))
+    terms = (slopes[k] * changes[i].sum() for k, i in enumerate(moving))
+    return _zero(*primals), sum(terms, jnp.zeros(()))
 
 
 def _slopes(

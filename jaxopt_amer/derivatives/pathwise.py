@@ -4,6 +4,8 @@ Moving the rule changes the value only to second order where the rule is best, s
 price's own derivatives to the extent that the policy is good.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,7 +15,6 @@ from jaxopt_amer.derivatives.shifts import Shifts, shifted
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.interfaces import Policy
-from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.walk import StopDates, walk
 from jaxopt_amer.support.shapes import PathNormals, PerPath, State
@@ -24,12 +25,30 @@ GROUP = 64
 VALUE, PAYING = "(value)", "(share paying)"
 
 
+class Recorded(Draws):
+    """Draws that keep the paths' own normals, which cost more to make than a walk does."""
+
+    normals: PathNormals
+
+    @staticmethod
+    def once(draws: Draws, problem: Problem) -> "Recorded":
+        if isinstance(draws, Recorded):
+            return draws
+        normals = jax.lax.map(lambda k: draws.normal(problem.factors, k), jnp.arange(problem.steps))
+        return Recorded(draws.root, draws.first_chunk, draws.chunks, normals)
+
+    def normal(self, rows: int, step: Any = 0, use: int = 0, first: Any = 0) -> Array:
+        assert use == 0
+        return jax.lax.dynamic_slice_in_dim(self.normals[step], first, rows)
+
+
 def group_gradients(
     inputs: tuple[Problem, Model, Policy, Shifts], draws: Draws
 ) -> dict[str, Array]:
     """For each group of paths: the gradient in those shifts, and `VALUE` and `PAYING`."""
     problem, model, policy, shifts = inputs
-    normals, stop = simulate(problem, draws).normals, walk(problem, policy, None, draws).stop
+    draws = Recorded.once(draws, problem)
+    normals, stop = draws.normals, walk(problem, policy, None, draws).stop
 
     def value(shifts: Shifts, normals: PathNormals, stops: StopDates) -> Array:
         return _paid(problem.under(shifted(model, shifts)), normals, stops).mean()

@@ -61,7 +61,7 @@ def shared_devices() -> int:
 def is_transformed() -> bool:
     """Whether this code runs under `jit`, `vmap`, `grad` or the like, whatever its inputs."""
     here = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         return here != get_opaque_trace_state()
 
 

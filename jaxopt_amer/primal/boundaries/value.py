@@ -96,7 +96,7 @@ def boundary_value(
     if not is_transformed():
         return estimate
     is_hard = isinstance(rule, DatedRule) and not known(width)
-    subject = _Followed(boundary, option, model, *frozen((problem, width)), fewest, is_hard)
+    subject = _Followed(boundary, option, model, frozen(problem), frozen(width), fewest, is_hard)
     return guarded(estimate, subject, key=key, paths=paths, block=block)
 
 
