@@ -2,10 +2,12 @@
 
 from jaxopt_amer.bracketing.entry import bracket
 from jaxopt_amer.bracketing.result import Bracket
+from jaxopt_amer.bracketing.single import lower_bound, upper_bound
 from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Call, Put
+from jaxopt_amer.contracts.reward import Reward
 from jaxopt_amer.contracts.running import (
     KnockOut,
     RunningAverage,
@@ -15,7 +17,6 @@ from jaxopt_amer.contracts.running import (
 )
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minimum, Spread
 from jaxopt_amer.derivatives.entry import sensitivities
-from jaxopt_amer.dual.bound import upper_bound
 from jaxopt_amer.dual.chaos.functions import (
     chaos_indices,
     chaos_martingale,
@@ -42,7 +43,6 @@ from jaxopt_amer.one_asset.pricing import exercise_boundary, greeks, price
 from jaxopt_amer.one_asset.quadratic import BaroneAdesiWhaley
 from jaxopt_amer.one_asset.tree import BinomialTree
 from jaxopt_amer.optim.affine import affine_invariant, averaged_params
-from jaxopt_amer.primal.bound import lower_bound
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.closed_form import exponential_boundary_value
 from jaxopt_amer.primal.boundaries.families import (
@@ -101,6 +101,7 @@ __all__ = [
     "Policy",
     "PolynomialBoundary",
     "Put",
+    "Reward",
     "RunningAverage",
     "RunningMaximum",
     "RunningMinimum",

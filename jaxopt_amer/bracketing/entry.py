@@ -118,7 +118,7 @@ def bracket(
         guarded_bound(
             bound, (option, model), fit.problem, policy, fit.martingale, key=key, paths=size
         )
-        for bound, policy in ((lower, fit.policy), (upper, None))
+        for bound, policy in zip((lower, upper), (fit.policy, None)[:: option.sign], strict=True)
     )
     return Bracket(lower, upper, fit.policy, fit.martingale, times, probability, size, caveats)
 

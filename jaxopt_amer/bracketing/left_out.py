@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxopt_amer.bracketing.sizing import gap, middle, noise
+from jaxopt_amer.bracketing.sizing import gap, middle, noise, scale
 from jaxopt_amer.montecarlo.bounds import Bounds
 from jaxopt_amer.support.formatting import decimals
 
@@ -49,7 +49,7 @@ def dates_for(trial: Trial, tolerance: float) -> int:
     for dates in _CHOICES[:-1]:
         coarse, fine = middle(trial(dates // 3)), middle(trial(dates))
         # At first order, half of the last move is still to come.
-        if abs(fine - coarse) / 2 <= _SHARE * tolerance * abs(fine):
+        if abs(fine - coarse) / 2 <= _SHARE * tolerance * scale(trial(dates)):
             return dates
     return _CHOICES[-1]
 

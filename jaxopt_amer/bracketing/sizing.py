@@ -27,13 +27,13 @@ def checked_tolerance(tolerance: float) -> float:
 
 def leaves_room(pilot: Bounds, tolerance: float) -> bool:
     """Whether the fit's part of the gap leaves enough of the tolerance for the bounds' noise."""
-    width, allowance = tolerance * abs(middle(pilot)), _allowance(pilot)
+    width, allowance = tolerance * scale(pilot), _allowance(pilot)
     # No fit can take the allowance away, so beyond the tolerance it sets the standard itself.
     return gap(pilot) - allowance <= _GAP_SHARE * max(width - allowance, allowance / 2)
 
 
 def paths_needed(pilot: Bounds, tolerance: float) -> int:
-    width = tolerance * abs(middle(pilot))
+    width = tolerance * scale(pilot)
     if pilot.paying_paths < FEWEST_PAYING or width == 0:
         return 2**62
     room = width - gap(pilot)
@@ -46,7 +46,7 @@ def paths_needed(pilot: Bounds, tolerance: float) -> int:
 
 def shortfalls(final: Bounds, tolerance: float | None, is_budget_spent: bool) -> tuple[str, ...]:
     """The caveat, with its remedy, for a tolerance that the final sample missed."""
-    price, width = abs(middle(final)), gap(final) + noise(final)
+    price, width = scale(final), gap(final) + noise(final)
     if final.paying_paths < FEWEST_PAYING:
         return ()  # The bounds say so themselves, and the width means nothing.
     if tolerance is None or width <= tolerance * price:
@@ -59,14 +59,20 @@ def shortfalls(final: Bounds, tolerance: float | None, is_budget_spent: bool) ->
         remedy = f"The budget of {int(final.paths):,} paths ran out; raise max_paths."
     else:
         remedy = "The pilot sample understated the noise; ask for a little less than you need."
+    whole = "the price" if price == abs(middle(final)) else f"{price:.3g}, the reward's scale"
     return (
         f"The tolerance of {100 * tolerance:.3g}% was not reached: the 95% interval is "
-        f"{100 * width / price:.3g}% of the price. {remedy}",
+        f"{100 * width / price:.3g}% of {whole}. {remedy}",
     )
 
 
 def middle(bounds: Bounds) -> float:
     return float(bounds.lower.value + bounds.upper.value) / 2
+
+
+def scale(bounds: Bounds) -> float:
+    """What a tolerance is a fraction of."""
+    return max(abs(middle(bounds)), float(bounds.least_scale))
 
 
 def gap(bounds: Bounds) -> float:

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.continuation.inner import mean_ahead
 from jaxopt_amer.continuation.network import Network, one_blas_thread
-from jaxopt_amer.continuation.policy import continuation_by
+from jaxopt_amer.continuation.policy import best_value, continuation_by
 from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.ceiling import carry_of
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.loops import scan
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.rights import ByState
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import PerPath, State
@@ -76,17 +77,17 @@ def _fit_date(
 ) -> tuple[Network, Network]:
     (problem, draws, inner_draws), (date, state, steps, bonus) = single_precision(fixed), item
 
-    def value(ahead: State) -> PerPath:
+    def value(ahead: State) -> ByState:
         paid = problem.payoff(date + 1, ahead)
         if bonus is not None:
             paid += carry_of(problem, date + 1, ahead, bonus)
         held = continuation_by(successor, problem, date + 1, ahead)
         # Flooring at a payoff of zero would keep the network's errors of one sign only.
-        return jnp.where(worth_taking(paid), jnp.maximum(paid, held), held)
+        return best_value(problem, date + 1, ahead, paid, held, problem.may_stop(date + 1, paid))
 
     targets = mean_ahead(value, problem, date, state, draws, inner_draws)
     features = problem.features(date, state)
-    weights = _weights(problem.payoff(problem.steps, state), targets) * problem.alive(state)
+    weights = _weights(problem, state, targets) * problem.alive(state)
     if bonus is not None:
         # Deep in the exercise region, the network has only to stay under the payoff.
         paid = problem.payoff(date, state)
@@ -98,14 +99,19 @@ def _fit_date(
     )
     # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
     # keeps the rule sensible when it is used at another spot.
-    shift = targets.mean() - successor(features[:, :1])[0]
+    shift = targets.mean(axis=-1) - successor(features[:, :1])[..., 0]
     borrowed = eqx.tree_at(lambda network: network.offset, successor, successor.offset + shift)
     network = jax.tree.map(functools.partial(jnp.where, date == 0), borrowed, network)
     return network, network
 
 
-def _weights(intrinsic: PerPath, targets: PerPath) -> PerPath:
+def _weights(problem: Problem, state: State, targets: ByState) -> PerPath:
     """Far in the money, errors count relative to the payoff, or a few such paths rule the fit."""
+    targets = targets[0, 0] if targets.ndim > 1 else targets
+    if problem.option.payoff.is_signed:
+        far = jnp.abs(targets - targets.mean())
+        return 1 / (1 + jnp.where(far.mean() > 0, far / (4 * far.mean()), 0) ** 2)
+    intrinsic = problem.payoff(problem.steps, state)
     when_paid = intrinsic.sum() / jnp.maximum(worth_taking(intrinsic).sum(), 1)
     typical = 2 * jnp.maximum(targets.mean(), when_paid)
     return 1 / (1 + jnp.where(typical > 0, intrinsic / typical, 0) ** 2)

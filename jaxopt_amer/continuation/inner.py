@@ -12,10 +12,11 @@ from jaxtyping import Array
 
 from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.rights import ByState
 from jaxopt_amer.montecarlo.stepping import Shocks
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.shapes import (
-    PerPath,
+    Scalar,
     State,
     StepNormals,
 )
@@ -38,14 +39,14 @@ def checked_inner_draws(value: int) -> int:
 
 
 def mean_ahead(
-    function: Callable[[State], PerPath],
+    function: Callable[[State], ByState],
     problem: Problem,
     date: Any,
     state: State,
     draws: Draws,
     inner_draws: int,
-    less: PerPath | float = 0.0,
-) -> PerPath:
+    less: ByState | float = 0.0,
+) -> ByState:
     """E[function(next state) | state], from `inner_draws` next states for each path.
 
     The draws are Sobol points under a random digital shift of each path's own, so each one is
@@ -55,6 +56,8 @@ def mean_ahead(
     Most of such a mean's error comes from its outermost draws. So the leading coordinates are
     widened, and weights that fade in the tails undo that. The weights apply to the difference from
     a step without noise, which is small. `less` is taken off the result without loss of digits.
+
+    Where the model has rare jumps, the mean is taken once without any and once with some.
     """
     each, paths = problem.model.factors, draws.paths
     regular = problem.grid.regular * each
@@ -73,8 +76,10 @@ def mean_ahead(
     bits, repeated = first_batch(0, regular), jnp.tile(state, batch)
     mirror = jnp.tile(_mirror(problem, date, state), batch) if regular > 1 else None
 
+    rare = problem.model.rare_events()
+
     def add(sums: tuple[Array, Array], item: Any) -> tuple[Any, None]:
-        (calm, total), (point, noisy) = sums, item
+        (calm, total), (point, noisy, jumps) = sums, item
 
         def spare(index: Any) -> StepNormals:
             own = jax.lax.dynamic_slice_in_dim(point, index * each, each)
@@ -85,15 +90,42 @@ def mean_ahead(
         normals = noisy * widths * normals
         if mirror is not None:
             normals = normals - mirror * (mirror * normals).sum(axis=0)
+        if rare is not None:
+            normals, chance = _given_jumps(problem, date, normals, jumps)
+            weight *= chance
         values = function(problem.advance(date, repeated, Shocks(normals, spare)))
         calm = jnp.where(noisy, calm, values)
         return (calm, total + weight * (values - calm)), None
 
     # The step without noise is a first turn of the same loop, which spares compiling it again.
-    turns = np.vstack([points[:1], points[::batch]])
-    zero = jnp.zeros(batch * paths, state.dtype)
-    (calm, total), _ = jax.lax.scan(add, (zero, zero), (turns, np.arange(len(turns)) > 0))
-    return (calm[:paths] - less) + total.reshape(batch, paths).sum(axis=0) / inner_draws
+    cases = 1 if rare is None else 2
+    turns = np.vstack([points[:1], *[points[::batch]] * cases])
+    number = np.arange(len(turns))
+    zero = jnp.zeros((*problem.rights.shape, batch * paths), state.dtype)
+    items = (turns, number > 0, number > inner_draws // batch)
+    (calm, total), _ = jax.lax.scan(add, (zero, zero), items)
+    total = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2)
+    return (calm[..., :paths] - less) + total / inner_draws
+
+
+def _given_jumps(
+    problem: Problem, date: Any, normals: StepNormals, jumps: Array
+) -> tuple[StepNormals, Scalar]:
+    """The normals, conditioned on whether any of those for jumps is high, and the chance of that.
+
+    This splits their law exactly wherever the line is drawn, so the model's word need not be exact.
+    """
+    row, intensity = problem.model.rare_events()  # pyright: ignore[reportGeneralTypeIssues]
+    expected = frozen(intensity * (problem.times[date + 1] - problem.times[date]))
+    some = -jnp.expm1(-expected)
+    rows = slice(row, None, problem.model.factors)
+    logs = jnp.log1p(-jax.lax.erfc(normals[rows] * 0.5**0.5) / 2 * (1 - 1e-7))
+    # Of m uniforms, the largest to the power m is uniform, and the others are so below it.
+    count, top = len(logs), logs.max(axis=0)
+    moved = jnp.where(jumps, jnp.log1p(some * jnp.expm1(count * top)), count * top - expected)
+    tails = jnp.clip(-jnp.expm1(logs - top + moved / count), 1e-30, 1 - 1e-7)
+    given = normals.at[rows].set(-jax.scipy.special.ndtri(tails).astype(normals.dtype))
+    return given, jnp.where(jumps, some, 1 - some).astype(normals.dtype)
 
 
 def _mirror(problem: Problem, date: Any, state: State) -> StepNormals:
@@ -103,7 +135,7 @@ def _mirror(problem: Problem, date: Any, state: State) -> StepNormals:
     grid = problem.grid
     problem = eqx.tree_at(lambda old: old.grid.knots, problem, grid.knots[:, : grid.regular + 1])
     calm = jnp.zeros((problem.factors, state.shape[-1]), state.dtype)
-    slope = jax.grad(lambda z: problem.level(problem.advance(date, state, z)).sum())(calm)
+    slope = jax.grad(lambda z: problem.level(problem.advance(date, state, z), date + 1).sum())(calm)
     slope = slope / jnp.abs(slope).max(axis=0)
     direction = slope / jnp.linalg.norm(slope, axis=0)
     first_axis = (np.arange(problem.factors) == 0)[:, None]

@@ -21,6 +21,7 @@ from jaxopt_amer.support.numerics import standardisation
 from jaxopt_amer.support.shapes import PerPath, Scalar
 
 Inputs = Float[Array, "inputs samples"]
+Outputs = Float[Array, "*outputs samples"]
 
 # Each step tries these multiples of the last damping that worked, and keeps the best.
 _DAMPING_TRIALS = np.array([0.1, 1.0, 10.0, 300.0], np.float32)
@@ -31,13 +32,13 @@ _KNEE = 0.5  # Relative to the typical size of a feature.
 
 
 class Layers(NamedTuple):
-    """y = outer·ramp(inner x) + direct·x, where x ends in a constant 1."""
+    """y = outer·ramp(inner x) + direct·x, where x ends in a constant 1. Outputs share the ramps."""
 
     inner: Float[Array, "width inputs"]
-    outer: Float[Array, " width"]
-    direct: Float[Array, " inputs"]
+    outer: Float[Array, "*outputs width"]
+    direct: Float[Array, "*outputs inputs"]
 
-    def __call__(self, inputs: Inputs) -> PerPath:
+    def __call__(self, inputs: Inputs) -> Outputs:
         return self.outer @ _ramp(self.inner @ inputs) + self.direct @ inputs
 
 
@@ -48,37 +49,37 @@ class Network(eqx.Module):
     knee: Float[Array, " features"]
     centre: Float[Array, " rows"]
     gain: Float[Array, " rows"]
-    offset: Scalar
+    offset: Float[Array, "*outputs"]
     scale: Scalar
 
     @staticmethod
-    def untrained(features: int, width: int) -> "Network":
+    def untrained(features: int, width: int, outputs: tuple[int, ...] = ()) -> "Network":
         """A network that returns zero, with its ramps spread over the standardised inputs."""
         generator = np.random.default_rng(0)
         rows = features + 1
         inner = generator.normal(size=(width, rows + 1)) / np.sqrt(rows)
         inner[:, 1] += generator.choice([-1.0, 1.0], width)  # The statistic matters most.
         inner[:, -1] = np.linspace(-2, 2, width) * np.linalg.norm(inner[:, :-1], axis=1)
-        layers = Layers(inner, np.zeros(width), np.zeros(rows + 1))  # pyright: ignore[reportArgumentType]
+        layers = Layers(inner, np.zeros((*outputs, width)), np.zeros((*outputs, rows + 1)))  # pyright: ignore[reportArgumentType]
         parts = (
             layers,
             np.ones(features),
             np.zeros(rows),
             np.zeros(rows),
-            np.zeros(()),
+            np.zeros(outputs),
             np.zeros(()),
         )
         return Network(*jax.tree.map(lambda leaf: leaf.astype(np.float32), parts))
 
-    def __call__(self, features: Float[Array, "features samples"]) -> PerPath:
-        return self.offset + self.scale * self.layers(
+    def __call__(self, features: Float[Array, "features samples"]) -> Outputs:
+        return self.offset[..., None] + self.scale * self.layers(
             _standardised(_rows(features, self.knee), self.centre, self.gain)
         )
 
     def refitted(
         self,
         features: Float[Array, "features samples"],
-        targets: PerPath,
+        targets: Outputs,
         weights: PerPath,
         steps: Array,
         kink: Scalar,
@@ -90,11 +91,14 @@ class Network(eqx.Module):
         weights = weights / jnp.maximum(weights.sum(), 1e-30)
         knee = _knees(features, weights)
         rows = _rows(features, knee)
-        centre, gain = standardisation(jnp.vstack([rows, targets]), weights)
-        inputs = _standardised(rows, centre[:-1], gain[:-1])
-        wanted = (targets - centre[-1]) * gain[-1]
-        scale = jnp.where(gain[-1] > 0, 1 / gain[-1], 0)
-        blank = Network(self.layers, knee, centre[:-1], gain[:-1], centre[-1], scale)
+        flat, size = targets.reshape(-1, len(weights)), len(rows)
+        centre, gain = standardisation(jnp.vstack([rows, flat]), weights)
+        inputs = _standardised(rows, centre[:size], gain[:size])
+        # An error counts the same in every output, so they share the widest one's scale.
+        offset = centre[size:].reshape(targets.shape[:-1])
+        scale = jnp.where(gain[size:] > 0, 1 / gain[size:], 0).max()
+        wanted = (targets - offset[..., None]) * jnp.where(scale > 0, 1 / scale, 0)
+        blank = Network(self.layers, knee, centre[:size], gain[:size], offset, scale)
         start = jax.tree.map(
             functools.partial(jnp.where, self.scale > 0),
             self._layers_for(blank),
@@ -116,7 +120,7 @@ class Network(eqx.Module):
 
         unit = jnp.where(other.scale > 0, 1 / other.scale, 0)
         inner, outer, direct = self.layers
-        direct = (rescaled(direct) * self.scale).at[-1].add(self.offset - other.offset)
+        direct = (rescaled(direct) * self.scale).at[..., -1].add(self.offset - other.offset)
         return Layers(rescaled(inner), outer * self.scale * unit, direct * unit)
 
     def _kinked(self, kink: Scalar) -> Layers:
@@ -170,41 +174,57 @@ def _standardised(features: Array, centre: Array, gain: Array) -> Inputs:
 
 
 def _least_squares(
-    start: Layers, inputs: Inputs, targets: PerPath, root_weights: PerPath, steps: Array
+    start: Layers, inputs: Inputs, targets: Outputs, root_weights: PerPath, steps: Array
 ) -> Layers:
-    width, size = start.inner.shape
+    """Every output is linear in the same regressors, so their weights are eliminated from each
+    step together. Many outputs then cost little more than one."""
+    (width, size), outputs = start.inner.shape, start.outer.shape[:-1]
+    targets, cut = targets.reshape(-1, len(root_weights)), width * size
 
-    def unflatten(flat: Array) -> Layers:
-        inner, outer, direct = jnp.split(flat, [width * size, width * size + width])
-        return Layers(inner.reshape(width, size), outer, direct)
+    def residuals_of(inner: Array, linear: Array) -> Array:
+        return (targets - Layers(inner, *jnp.split(linear, [width], 1))(inputs)) * root_weights
 
-    def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        flat, damping = carry
-        layers = unflatten(flat)
-        residuals = (targets - layers(inputs)) * root_weights
-        jacobian = _jacobian(layers, inputs) * root_weights
-        curvature, slope = jacobian @ jacobian.T, jacobian @ residuals
-        # Halfway to Marquardt's scaling, so that a ramp of little weight can still move.
-        stiffness = jnp.diag(jnp.sqrt(jnp.diag(curvature) + 1e-4))
+    def improve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        inner, linear, damping = carry
+        residuals, rows = residuals_of(inner, linear), _regressors(inner, inputs) * root_weights
+        gram, pulls = rows @ rows.T, rows @ residuals.T
+        outer = jnp.repeat(linear[:, :width], size, axis=1)
+        overlap = outer.T @ outer
 
-        def attempt(damping: Array) -> tuple[Array, Array]:
-            factor = jax.scipy.linalg.cho_factor(curvature + damping * stiffness)
-            moved = flat + jax.scipy.linalg.cho_solve(factor, slope)
-            loss = jnp.sum(((targets - unflatten(moved)(inputs)) * root_weights) ** 2)
-            return moved, jnp.where(jnp.isnan(loss), jnp.inf, loss)
+        def solve(matrix: Array, diagonal: Array, damping: Array, right: Array) -> Array:
+            # Halfway to Marquardt's scaling, so that a ramp of little weight can still move.
+            damped = matrix + jnp.diag(damping * jnp.sqrt(diagonal + 1e-4))
+            return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(damped), right)
+
+        def attempt(damping: Array) -> tuple[Array, Array, Array]:
+            own, mixed = gram[cut:, cut:], gram[cut:, :cut]
+            solved = solve(own, jnp.diag(own), damping, jnp.hstack([mixed, pulls[cut:]]))
+            coupling, alone = solved[:, :cut], solved[:, cut:]
+            curvature = (gram[:cut, :cut] - mixed.T @ coupling) * overlap
+            slope = ((pulls[:cut] - mixed.T @ alone) * outer.T).sum(axis=1)
+            move = solve(curvature, jnp.diag(gram)[:cut] * jnp.diag(overlap), damping, slope)
+            moved = inner + move.reshape(width, size), linear + alone.T - outer * move @ coupling.T
+            loss = jnp.sum(residuals_of(*moved) ** 2)
+            return *moved, jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
         dampings = jnp.maximum(damping * _DAMPING_TRIALS, _LEAST_DAMPING)
-        moved, losses = jax.lax.map(attempt, dampings)
+        inners, linears, losses = jax.lax.map(attempt, dampings)
         best = jnp.argmin(losses)
-        better = losses[best] < jnp.sum(residuals**2)
-        return jnp.where(better, moved[best], flat), jnp.where(better, dampings[best], dampings[-1])
+        return jax.tree.map(
+            functools.partial(jnp.where, losses[best] < jnp.sum(residuals**2)),
+            (inners[best], linears[best], dampings[best]),
+            (inner, linear, dampings[-1]),
+        )
 
-    flat = jnp.concatenate([start.inner.ravel(), start.outer, start.direct])
-    return unflatten(jax.lax.fori_loop(0, steps, improve, (flat, jnp.float32(1e-4)))[0])
+    linear = jnp.concatenate([start.outer, start.direct], axis=-1).reshape(len(targets), -1)
+    inner, linear, _ = jax.lax.fori_loop(
+        0, steps, improve, (start.inner, linear, jnp.float32(1e-4))
+    )
+    return Layers(inner, *jnp.split(linear.reshape(*outputs, -1), [width], -1))
 
 
-def _jacobian(layers: Layers, inputs: Inputs) -> Float[Array, "weights samples"]:
-    hidden = layers.inner @ inputs
+def _regressors(inner: Array, inputs: Inputs) -> Float[Array, "regressors samples"]:
+    """Each ramp's slope in its own weights, then the ramps, then the inputs."""
+    hidden = inner @ inputs
     ramps, slopes = jax.jvp(_ramp, (hidden,), (jnp.ones_like(hidden),))
-    by_inner = (layers.outer[:, None] * slopes)[:, None] * inputs
-    return jnp.vstack([by_inner.reshape(-1, inputs.shape[-1]), ramps, inputs])
+    return jnp.vstack([(slopes[:, None] * inputs).reshape(-1, inputs.shape[-1]), ramps, inputs])

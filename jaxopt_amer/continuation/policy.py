@@ -17,6 +17,7 @@ from jaxopt_amer.montecarlo.ceiling import carry_of
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.interfaces import Paddable, Policy
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.rights import ByState
 from jaxopt_amer.support.numerics import padded, single_precision
 from jaxopt_amer.support.shapes import PerPath, State
 from jaxopt_amer.support.tracing import frozen
@@ -31,19 +32,24 @@ class ValuePolicy(Policy, Paddable):
     networks: Network = eqx.field(repr=False)
     domain: Domain
 
-    def continuation(self, problem: Problem, date: Any, state: State) -> PerPath:
-        """The value of not exercising at `date`, in today's money."""
+    def continuation(self, problem: Problem, date: Any, state: State) -> ByState:
+        """The value of going on from `date`, in today's money, in each of the contract's states."""
         return continuation_by(self._network(date), problem, date, state)
 
-    def value_at(self, problem: Problem, date: Any) -> Callable[[State], PerPath]:
+    def value_at(self, problem: Problem, date: Any) -> Callable[[State], ByState]:
         """The option's value at `date` in today's money, as a function of the state."""
         network = self._network(date)
-        return lambda state: jnp.maximum(
-            problem.payoff(date, state), continuation_by(network, problem, date, state)
-        )
+
+        def value(state: State) -> ByState:
+            paid, held = problem.payoff(date, state), continuation_by(network, problem, date, state)
+            is_open = problem.may_stop(date, paid) if problem.option.payoff.is_signed else True
+            return best_value(problem, date, state, paid, held, is_open)
+
+        return value
 
     def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
-        return problem.payoff(date, state) >= self.continuation(problem, date, state)
+        held = self.continuation(problem, date, state)
+        return problem.payoff(date, state) >= problem.rights.prices(date, held)
 
     def padded(self, dates: int) -> Self:
         return padded(dataclasses.replace(self, domain=None), dates)
@@ -82,6 +88,7 @@ class AnchoredPolicy(ValuePolicy):
         shares = frozen(jnp.clip(jnp.stack([1 - passed, passed]), 0, 1).astype(jnp.float32))
         # It is the value in money of the day that is steady near the boundary.
         weights = shares * problem.discounts[date] / jax.vmap(problem.model.discount)(times[:2])
+        problem.rights.require_shape(())
         networks = [self._network(rows[end]) for end in (0, 1)]
         margin = shares @ self.margins[rows[:2]]
 
@@ -98,5 +105,17 @@ class AnchoredPolicy(ValuePolicy):
         return both
 
 
-def continuation_by(network: Network, problem: Problem, date: Any, state: State) -> PerPath:
+def continuation_by(network: Network, problem: Problem, date: Any, state: State) -> ByState:
+    problem.rights.require_shape(network.offset.shape)
     return network(single_precision(problem.features(date, state))) * problem.alive(state)
+
+
+def best_value(
+    problem: Problem, date: Any, state: State, paid: PerPath, held: ByState, is_open: Any
+) -> ByState:
+    """The date's flow, and the better of going on and, where it `is_open`, using a right."""
+    rights = problem.rights
+    # Put this way, a NaN in the payoff shows.
+    uses = (~(paid < rights.prices(date, held)) | rights.are_due(date)) & is_open
+    values = rights.values(date, paid, held, uses)
+    return values + problem.flow(date, state) if problem.option.payoff.has_flow else values

@@ -68,7 +68,7 @@ class ValueNetwork(Readable):
             bonus, margins = corrections(anchors, coarse.times)
         networks = fitted_networks(
             coarse,
-            Network.untrained(domain.features, self.width),
+            Network.untrained(domain.features, self.width, problem.rights.shape),
             Draws.of(key, Purpose.FIT, self.paths),
             inner_draws=self.inner_draws,
             steps=self.steps,
@@ -83,6 +83,7 @@ class ValueNetwork(Readable):
     def _require_memory(self, problem: Problem, features: int) -> None:
         weights = (self.width + 1) * (features + 2)
         per_path = 2 * (problem.steps + 2) * problem.state_size + 4 * problem.factors + 2 * weights
+        per_path += 12 * problem.rights.count * problem.rights.waits
         require_memory(
             4 * (self.paths * per_path + 4 * weights**2),
             f"Fitting a network of width {self.width:,} on {self.paths:,} paths of "

@@ -11,16 +11,42 @@ from jaxopt_amer.support.cautions import warn_if_dates_are_days, warn_if_days
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, increasing, real
 from jaxopt_amer.support.shapes import Scalar
-from jaxopt_amer.support.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced, known
 
 MOST_DATES = 10_000
 _AHEAD = NON_NEGATIVE._replace(wording=f"{NON_NEGATIVE.wording} (leave out what has passed)")
+
+
+class _Given:
+    """The times as they were passed, which under `jit` the arrays no longer show.
+
+    They serve only to size arrays, so all count as equal, and new ones compile nothing.
+    """
+
+    def __init__(self, times: np.ndarray | None) -> None:
+        self.times = times
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Given)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class Exercise(Readable):
     """An exercise schedule."""
 
     maturity: Scalar
+    _given: _Given = eqx.field(static=True, repr=False, default=_Given(None), kw_only=True)
+
+    def exercise_times(self) -> Float[Array, " dates"]:
+        """The listed times at which exercise is allowed."""
+        return self.maturity[None]
+
+    def known_times(self) -> np.ndarray | None:
+        """`exercise_times` on the host, unless they are traced."""
+        times = known(self.exercise_times())
+        return self._given.times if times is None else times
 
 
 class European(Exercise):
@@ -97,6 +123,9 @@ class Bermudan(_Early):
             self.dates = count("dates", dates, most=MOST_DATES)
             self.times = None
             self.starts_today, self.unevenness = self.start is None, 1
+            if not is_traced((maturity, start)):
+                ends = (np.asarray(0 if start is None else start), np.asarray(maturity))
+                self._given = _Given(np.linspace(*ends, self.dates + 1))
         elif times is not None and maturity is None and dates is None and start is None:
             self.times = increasing("times", times, _AHEAD)
             warn_if_dates_are_days("times", times)
@@ -104,17 +133,21 @@ class Bermudan(_Early):
             self.maturity = self.times[-1]
             self.dates, self.start, self._wait = None, None, 0.0
             # Traced times are reached by a first step, which may have no length.
-            known = not is_traced(times) and len(self.times) > 1
-            self.starts_today = known and bool(np.asarray(times)[0] == 0)
-            self.unevenness = _unevenness(np.asarray(times)) if known else 1
+            is_known = not is_traced(times) and len(self.times) > 1
+            self.starts_today = is_known and bool(np.asarray(times)[0] == 0)
+            self.unevenness = _unevenness(np.asarray(times)) if is_known else 1
+            self._given = _Given(None if is_traced(times) else np.asarray(times, float))
         else:
             raise ValueError(
                 "A Bermudan schedule takes either maturity and dates, with or without start, or "
                 "times alone."
             )
 
+    @property
+    def size(self) -> int:
+        return (self.dates or 0) + 1 if self.times is None else len(self.times)
+
     def exercise_times(self) -> Float[Array, " dates"]:
-        """Every time at which exercise is allowed."""
         if self.times is None:
             assert self.dates is not None
             return even_times(self.maturity, self.dates, self.start)

@@ -2,13 +2,20 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, TypeGuard
+from typing import ClassVar, NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxopt_amer.contracts.statistics import OnlyAsset, Underlying, UserStatistic, curvatures
+from jaxopt_amer.contracts.exercise import Exercise
+from jaxopt_amer.contracts.statistics import (
+    Memory,
+    OnlyAsset,
+    Underlying,
+    UserStatistic,
+    curvatures,
+)
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, Rule, as_tree, real
@@ -18,14 +25,58 @@ from jaxopt_amer.support.tracing import is_traced
 _SIGNED = Rule(lambda x: x < np.inf, "finite, or -inf where stopping is not allowed")
 
 
+class Scene(NamedTuple):
+    """What a contract may read at one time, on a block of paths."""
+
+    prices: Prices
+    memory: Memory
+    time: Array
+    is_last: Array | bool
+    spots: Float[Array, "assets 1"]
+    """Today's prices."""
+    bonds: Callable[[Array], Float[Array, "maturities paths"]]
+    """From later times to the prices of bonds that pay 1 then. Only a model of rates has them."""
+
+
 class Payoff(Readable):
-    """An amount that depends on the prices through one statistic, `on`."""
+    """What exercise pays. By default that is an `amount` of one statistic of the prices, `on`.
+
+    A contract that needs more overrides the methods that take a `Scene`.
+    """
 
     on: Underlying
+    is_signed: ClassVar[bool] = False
+    """Whether it must be taken, whatever its sign. If not, it is never negative and may lapse."""
+    usual_party: ClassVar[str] = "holder"
+    stops_today: ClassVar[bool] = True
+    """Whether a schedule that starts today allows exercise today."""
 
     @abc.abstractmethod
     def amount(self, level: PerPath) -> PerPath:
         """The payment, never negative, when the statistic stands at `level`."""
+
+    def level_at(self, scene: Scene) -> PerPath:
+        """The one number that matters most to the value."""
+        return self.on.level(scene.prices, scene.memory)
+
+    def stop_at(self, scene: Scene) -> PerPath:
+        """What exercise pays, in money of that time."""
+        return self.amount(self.level_at(scene)) * self.on.alive(scene.memory)
+
+    def flow_at(self, scene: Scene) -> PerPath | float:
+        """What is paid on a date that the contract lives to see."""
+        return 0.0
+
+    @property
+    def has_flow(self) -> bool:
+        return type(self).flow_at is not Payoff.flow_at
+
+    def check_schedule(self, exercise: Exercise, rights: int) -> None:
+        """Raises if the contract cannot be exercised so."""
+
+    def suits(self, times: Array) -> Array | bool:
+        """The same check of exercise times that may be traced."""
+        return True
 
     @property
     def level_of_kink(self) -> Scalar | float:
@@ -39,8 +90,9 @@ class Payoff(Readable):
     def __call__(self, prices: Prices) -> PerPath:
         """What exercise would pay today, were these the prices."""
         prices = jnp.atleast_1d(jnp.asarray(prices, float))
-        memory = self.on.start(prices)
-        return self.amount(self.on.level(prices, memory)) * self.on.alive(memory)
+        flat = prices.reshape(len(prices), -1)
+        scene = Scene(flat, self.on.start(flat), jnp.zeros(()), False, flat[:, :1], no_bonds)
+        return self.stop_at(scene).reshape(prices.shape[1:])
 
 
 class Vanilla(Payoff):
@@ -84,6 +136,10 @@ class UserPayoff(Payoff):
 
     def amount(self, level: PerPath) -> PerPath:
         return floored(level)
+
+
+def no_bonds(maturities: Array) -> Array:
+    raise ValueError("This contract is written on bonds, so it needs a model of rates: HullWhite.")
 
 
 def is_put_or_call(payoff: Payoff) -> TypeGuard[Vanilla]:

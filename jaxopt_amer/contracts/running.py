@@ -130,6 +130,7 @@ class Barrier(RunningState):
     watched: Statistic | None
     lower: Scalar | None
     upper: Scalar | None
+    can_jump: ClassVar[bool] = True
 
     def start(self, prices: Prices) -> Memory:
         memory = self.inner.start(prices)
@@ -176,6 +177,28 @@ class Barrier(RunningState):
         return jnp.logical_and(above, below).astype(prices.dtype)
 
 
+class Touch(RunningState):
+    """A statistic, with a memory that is 1 once it has been at or under `barrier` when watched."""
+
+    of: Statistic
+    barrier: Scalar
+    watches: int = eqx.field(static=True)
+    can_jump: ClassVar[bool] = True
+
+    def start(self, prices: Prices) -> Memory:
+        return jnp.zeros_like(prices[:1])
+
+    def watch(self, memory: Memory, prices: Prices) -> Memory:
+        return jnp.where(self.of(prices) <= self.barrier, 1, memory)
+
+    @property
+    def watch_count(self) -> int:
+        return self.watches
+
+    def level(self, prices: Prices, memory: Memory) -> PerPath:
+        return self.of(prices)
+
+
 class KnockOut(Payoff):
     """`payoff`, which becomes worthless once a barrier is reached on any of the option's dates.
 
@@ -200,6 +223,11 @@ class KnockOut(Payoff):
         if low is not None and high is not None and not is_traced(low >= high) and low >= high:
             raise ValueError(f"lower = {low:g} must lie below upper = {high:g}. Swap them.")
         inner = as_payoff(payoff)
+        if type(inner).stop_at is not Payoff.stop_at or type(inner).level_at is not Payoff.level_at:
+            raise ValueError(
+                f"KnockOut takes a put, a call or a function of the prices, not a "
+                f"{type(inner).__name__}."
+            )
         if on is None and inner is not payoff:
             raise ValueError("on is missing. Say what the barrier watches, such as on=Maximum().")
         self.on = Barrier(inner.on, None if on is None else _statistic(on), low, high)

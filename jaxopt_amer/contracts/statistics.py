@@ -23,6 +23,8 @@ class Underlying(Readable):
     """What an option is written on."""
 
     remembers: ClassVar[bool] = False
+    can_jump: ClassVar[bool] = False
+    """Whether a small move in the path may change the memory by much."""
 
     @abc.abstractmethod
     def level(self, prices: Prices, memory: Memory) -> PerPath:
@@ -40,6 +42,14 @@ class Underlying(Readable):
     ) -> Memory:
         """The memory after one of the model's steps, of which there may be several to a date."""
         return memory
+
+    def watch(self, memory: Memory, prices: Prices) -> Memory:
+        """The memory after seeing the prices at one of `watch_count` even times after today."""
+        return memory
+
+    @property
+    def watch_count(self) -> int:
+        return 0
 
     def alive(self, memory: Memory) -> PerPath | float:
         """0 where the option has ceased to exist, and otherwise 1."""

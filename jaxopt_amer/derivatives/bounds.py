@@ -33,7 +33,7 @@ def guarded_bound(
     key: PRNGKeyArray,
     paths: int,
 ) -> Estimate:
-    """`bound`, with its derivatives guarded. It is the lower one if there is a policy."""
+    """`bound`, with its derivatives guarded. It is the policy's if there is one."""
     if not is_transformed():
         return bound
     subject = _Bound(*contract, policy, martingale, frozen(problem))
@@ -55,10 +55,10 @@ class _Bound(Subject):
         hedge = None if is_built_in(self.martingale) else self.martingale
         held = walk(problem, stops, hedge, draws)
         free = walk(problem, self.policy, self.martingale, draws)
-        kept = held.stop.paid - held.stop.hedge
+        kept, own = held.policy.earned - held.policy.hedge, free.policy
         if self.policy is None:
-            return Values(kept + held.stop.allowance, free.best, free.best_date)
-        return Values(kept, free.stop.paid - free.stop.hedge, free.stop.date)
+            return Values(kept + held.policy.allowance, *free.hindsight[1:])
+        return Values(kept, own.earned - own.hedge, own.dates[0])
 
     def doubts(self, moving: Any) -> Doubts:
         times_move = bool(jax.tree.leaves(moving.option.exercise))

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
-from jaxopt_amer.contracts.running import Barrier
-from jaxopt_amer.models.black_scholes import BlackScholes
-from jaxopt_amer.models.heston import Heston
+from jaxopt_amer.contracts.payoffs import Scene
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.foreign import is_built_in
 
@@ -19,14 +17,12 @@ _BREAKING = {
     *("floor", "ceil", "round", "sign", "rem", "atan2", "reduce_precision", "stop_gradient"),
     *("custom_jvp_call", "custom_vjp_call", "pure_callback"),
 }
-# Their steps compare numbers, but only to choose between formulas that agree where they meet.
-_CONTINUOUS_MODELS = (BlackScholes, Heston)
 
 
 def paths_can_jump(problem: Problem, *, times_move: bool = False) -> bool:
     """Whether a path's payoff on a given date may jump as the contract's numbers move."""
     payoff, model = problem.option.payoff, problem.model
-    if isinstance(payoff.on, Barrier):
+    if payoff.on.can_jump:
         return True
     market, normals = jnp.ones((problem.model_size, 1)), jnp.ones((model.factors, 1))
     prices, memory = jnp.ones((model.assets, 1)), jnp.ones((problem.state_size - len(market), 1))
@@ -35,17 +31,19 @@ def paths_can_jump(problem: Problem, *, times_move: bool = False) -> bool:
     def stepped(model: Any, market: Any, normals: Any, moving: Any) -> Any:
         start, end = moving or times
         moved = model.step(market, normals, start, end)
-        return model.start(), model.prices(moved), model.discount(end)
+        return model.start(), model.prices(moved), model.discount(end), model.deflator(moved)
 
     def paid(payoff: Any, prices: Any, memory: Any, moving: Any) -> Any:
         on, (start, end) = payoff.on, moving or times
         later = on.update(on.accrue(memory, prices, prices, start, end), prices, end)
-        return on.start(prices), later, payoff.amount(on.level(prices, memory)), on.alive(memory)
+        scene = Scene(prices, memory, end, False, prices, lambda times: times[:, None] * prices[0])
+        return on.start(prices), later, payoff.stop_at(scene), payoff.flow_at(scene)
 
     moving = times if times_move else None
-    return (
-        type(model) not in _CONTINUOUS_MODELS and can_jump(stepped, model, market, normals, moving)
-    ) or (not is_built_in(payoff) and can_jump(paid, payoff, prices, memory, moving))
+    is_vouched = is_built_in(model) and model.is_continuous
+    return (not is_vouched and can_jump(stepped, model, market, normals, moving)) or (
+        not is_built_in(payoff) and can_jump(paid, payoff, prices, memory, moving)
+    )
 
 
 def can_jump(function: Callable[..., Any], *arguments: Any) -> bool:

@@ -62,13 +62,14 @@ class Bumped(eqx.Module):
         # rule knew them, so that the rule is the same function of the prices.
         known = {"spot": shifts["spot"]} if has_positive_spot(self.model) else shifts
         seen = shifted(self.model, known)
-        rule = _Rule(self.policy, dataclasses.replace(self.problem, model=seen.prepared()), today)
+        view = dataclasses.replace(self.problem.under(seen), discounts=self.problem.discounts)
+        rule = _Rule(self.policy, view, today)
         if self.of_delta:
             zero = {"spot": jnp.zeros_like(shifts["spot"])}
             slopes = group_gradients((self.problem.under(seen), seen, rule, zero), draws)
             return slopes["spot"].reshape(-1, draws.paths // GROUP)
         there = self.problem.under(shifted(self.model, shifts))
-        return walk(there, rule, None, draws).stop.paid[None]
+        return there.option.sign * walk(there, rule, None, draws).policy.earned[None]
 
 
 class Figure(NamedTuple):

@@ -26,7 +26,7 @@ from jaxopt_amer.derivatives.report import Sensitivities, assembled, with_caveat
 from jaxopt_amer.derivatives.shifts import Shifts, levels
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
-from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, value_bounds
+from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, side_of, value_bounds
 from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
@@ -107,7 +107,7 @@ def sensitivities(
             second = _from_bumps(Bumped(*inputs, of_delta=True), {"spot"}, False, run)[1]
         else:
             given = {"key": key, "paths": size, "block": block, "progress": report}
-            price = value_bounds(problem, policy, None, **given).lower
+            price = side_of(value_bounds(problem, policy, None, **given), problem, of_policy=True)
             first, second = _with_rule_free(Bumped(*inputs, of_delta=False), cross, run)
     bare = Estimate(price.value, price.stderr)
     bare = guarded_bound(bare, (option, model), problem, policy, None, key=key, paths=size)

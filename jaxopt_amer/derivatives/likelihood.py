@@ -52,7 +52,7 @@ def weighted(inputs: tuple[Problem, Policy, Scores, bool], draws: Draws) -> dict
 
     def paid(factor: Array) -> Array:
         scaled = _FirstScaled(draws.root, draws.first_chunk, draws.chunks, factor, assets)
-        return walk(problem, policy, None, scaled).stop.paid
+        return problem.option.sign * walk(problem, policy, None, scaled).policy.earned
 
     drawn, mirrored, still = jax.lax.map(paid, np.array([1, -1, 0], np.float32))
     score, spot = scores @ draws.normal(assets), problem.prices(problem.start(1))

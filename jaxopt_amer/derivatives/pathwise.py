@@ -8,19 +8,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.derivatives.shifts import Shifts, shifted
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.montecarlo.walk import StopDates, walk
+from jaxopt_amer.montecarlo.walk import NEVER, walk
 from jaxopt_amer.support.shapes import PathNormals, PerPath, State
 
 # A reverse pass sums over paths, so the standard errors come from groups of this many.
 GROUP = 64
+Uses = Int[Array, "rights paths"]
 # No input has such a name.
 VALUE, PAYING = "(value)", "(share paying)"
 
@@ -48,32 +48,34 @@ def group_gradients(
     """For each group of paths: the gradient in those shifts, and `VALUE` and `PAYING`."""
     problem, model, policy, shifts = inputs
     draws = Recorded.once(draws, problem)
-    normals, stop = draws.normals, walk(problem, policy, None, draws).stop
+    own, sign = walk(problem, policy, None, draws).policy, problem.option.sign
 
-    def value(shifts: Shifts, normals: PathNormals, stops: StopDates) -> Array:
-        return _paid(problem.under(shifted(model, shifts)), normals, stops).mean()
+    def value(shifts: Shifts, normals: PathNormals, stops: Uses) -> Array:
+        return sign * _earned(problem.under(shifted(model, shifts)), normals, stops).mean()
 
     def grouped(array: Array) -> Array:
         return array.reshape(*array.shape[:-1], -1, GROUP)
 
     gradients = jax.vmap(jax.grad(value), in_axes=(None, -2, -2), out_axes=-1)
-    paid = grouped(stop.paid)
-    return gradients(shifts, grouped(normals), grouped(stop.date)) | {
-        VALUE: paid.mean(axis=-1),
-        PAYING: worth_taking(paid).mean(axis=-1, dtype=paid.dtype),
+    return gradients(shifts, grouped(draws.normals), grouped(own.dates)) | {
+        VALUE: sign * grouped(own.earned).mean(axis=-1),
+        PAYING: grouped(own.dates[0] < NEVER).mean(axis=-1, dtype=own.earned.dtype),
     }
 
 
-def _paid(problem: Problem, normals: PathNormals, stops: StopDates) -> PerPath:
+def _earned(problem: Problem, normals: PathNormals, uses: Uses) -> PerPath:
     """What the paths that `normals` drive are paid on their dates, cheap to differentiate."""
 
-    def step(carry: tuple[State, State], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
-        (state, stopped), (date, normals) = carry, inputs
+    def step(carry: tuple[State, Array, PerPath], inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        (state, stopped, flows), (date, normals) = carry, inputs
         state = problem.advance(date, state, normals)
-        return (state, jnp.where(date < stops, state, stopped)), None
+        flows += jnp.where(date < uses[-1], problem.flow(date + 1, state), 0)
+        return (state, jnp.where(date < uses[:, None], state, stopped), flows), None
 
-    start = problem.start(normals.shape[-1])
+    today = problem.start(normals.shape[-1])
+    start = (today, jnp.broadcast_to(today, (len(uses), *today.shape)), jnp.zeros_like(today[0]))
     # Recomputing a step costs less than storing what its derivative needs.
     step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    stopped = jax.lax.scan(step, (start, start), (jnp.arange(problem.steps), normals))[0][1]
-    return problem.payoff(stops, stopped)
+    _, stopped, flows = jax.lax.scan(step, start, (jnp.arange(problem.steps), normals))[0]
+    paid = jax.vmap(problem.payoff)(jnp.minimum(uses, problem.steps), stopped)
+    return flows + jnp.where(uses < NEVER, paid, 0).sum(axis=0)

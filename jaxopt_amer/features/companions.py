@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jaxopt_amer.contracts.running import Barrier, Tracker
+from jaxopt_amer.contracts.running import Barrier, Touch, Tracker
 from jaxopt_amer.contracts.statistics import (
     Maximum,
     Mean,
@@ -42,6 +42,8 @@ def companions(
             return [*leading(prices, 2), prices.min(axis=0), prices.mean(axis=0)]
         case Tracker():
             return [on.of(prices), *companions(on.of, prices, memory[:0], outlooks)]
+        case Touch():
+            return [*companions(on.of, prices, memory[:0], outlooks), *memory]
         case Barrier():
             watched = [] if on.watched is None else [on.watched(prices)]
             return companions(on.inner, prices, memory[:-1], outlooks) + watched
@@ -55,7 +57,7 @@ def needs_prices(on: Underlying, exchangeable: bool) -> bool:
             return False
         case Mean() if on.weights is not None:
             return True
-        case Tracker():
+        case Tracker() | Touch():
             return needs_prices(on.of, exchangeable)
         case Barrier():
             return on.watched is not None or needs_prices(on.inner, exchangeable)

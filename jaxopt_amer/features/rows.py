@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopt_amer.contracts.statistics import Memory, Underlying
+from jaxopt_amer.contracts.payoffs import Payoff, Scene
 from jaxopt_amer.features.companions import companions, needs_prices
 from jaxopt_amer.features.market import is_exchangeable, outlooks
 from jaxopt_amer.models.base import Model
@@ -14,17 +14,12 @@ _MOST_RAW_PRICES = 12
 
 
 def feature_rows(
-    on: Underlying,
-    model: Model,
-    market: State,
-    memory: Memory,
-    now: Scalar,
-    horizons: tuple[Scalar, ...],
+    payoff: Payoff, scene: Scene, model: Model, market: State, horizons: tuple[Scalar, ...]
 ) -> Float[Array, "features paths"]:
     """The level, its companions, the model's hidden state, and the prices where they matter."""
-    prices = model.prices(market)
-    own = companions(on, prices, memory, outlooks(model, market, now, horizons))
-    rows = [on.level(prices, memory), *own, *model.hidden(market)]
+    on, prices = payoff.on, scene.prices
+    own = companions(on, prices, scene.memory, outlooks(model, market, scene.time, horizons))
+    rows = [payoff.level_at(scene), *own, *model.hidden(market)]
     if needs_prices(on, is_exchangeable(model)) and len(prices) <= _MOST_RAW_PRICES:
         rows.append(prices)
     return jnp.vstack(rows).astype(market.dtype)

@@ -1,13 +1,16 @@
 """What the simulator asks of a model."""
 
 import abc
-from typing import Self
+import functools
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Scene, no_bonds
+from jaxopt_amer.contracts.statistics import Memory
 from jaxopt_amer.models.schedules import Parameter
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.shapes import (
@@ -26,6 +29,9 @@ class Model(Readable):
     and a step takes one normal for each of them.
     """
 
+    is_continuous: ClassVar[bool] = False
+    """A built-in model's word that its paths never jump as its inputs move."""
+
     @abc.abstractmethod
     def start(self) -> Float[Array, " state"]:
         """Today's state."""
@@ -37,6 +43,18 @@ class Model(Readable):
     @abc.abstractmethod
     def discount(self, time: Scalar) -> Scalar:
         """Today's value of one unit paid at `time`."""
+
+    def deflator(self, state: State) -> PerPath | float:
+        """Where rates are random, each path's own discount as a multiple of `discount`."""
+        return 1.0
+
+    def bonds(self, state: State, maturities: Array) -> Float[Array, "maturities paths"]:
+        """In a model of rates, the prices of bonds that pay 1 at later times."""
+        return no_bonds(maturities)
+
+    def rare_events(self) -> tuple[int, Scalar] | None:
+        """The row of normals whose highest values make a jump, and about how often in a year."""
+        return None
 
     def prices(self, state: State) -> Prices:
         """The prices that a payoff sees."""
@@ -87,9 +105,19 @@ class Model(Readable):
         """The state after the drops that fall after `start` and up to `end`."""
         return state
 
+    def until(self, maturity: Scalar) -> Self:
+        """The same model, told when the option ends."""
+        return self
+
     def prepared(self) -> Self:
         """The same model with any costly constants worked out, ahead of many steps."""
         return self
+
+
+def scene_of(model: Model, market: State, memory: Memory, time: Array, maturity: Scalar) -> Scene:
+    spots = model.prices(jnp.asarray(model.start(), market.dtype)[:, None])
+    bonds = functools.partial(model.bonds, market)
+    return Scene(model.prices(market), memory, time, time >= maturity, spots, bonds)
 
 
 def check_types(option: Option, model: Model) -> None:

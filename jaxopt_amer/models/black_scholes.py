@@ -1,6 +1,6 @@
 """Correlated geometric Brownian motions, simulated exactly."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ class BlackScholes(Model):
     correlation: Array
     dividends: CashDividends | None
     _root: Array | None = eqx.field(repr=False)
+    is_continuous: ClassVar[bool] = True
 
     def __init__(
         self,

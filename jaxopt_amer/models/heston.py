@@ -1,5 +1,7 @@
 """Heston's stochastic-variance model, stepped by a form of Andersen's (2008) QE scheme."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,6 +41,7 @@ class Heston(Model):
     correlation: Scalar
     dividend_yield: Scalar
     steps: int = eqx.field(static=True)
+    is_continuous: ClassVar[bool] = True
 
     def __init__(
         self,

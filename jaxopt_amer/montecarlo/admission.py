@@ -1,9 +1,10 @@
 """Tries a user's own model and payoff on a few made-up paths, before any real one is drawn."""
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import Payoff
+from jaxopt_amer.contracts.payoffs import Payoff, Scene
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.support.foreign import is_built_in, once_for_each_shape, require_shape, shape_of
 
@@ -68,6 +69,12 @@ def _check_payoff(payoff: Payoff, assets: int) -> None:
     for method, call in methods.items():
         require_shape(f"{name}.{method}", lambda call=call: jnp.atleast_2d(call()), memory, AXES)
     require_shape(f"{name}.level", lambda: on.level(ones(prices), ones(memory)), (PATHS,), AXES)
-    require_shape(
-        f"{type(payoff).__name__}.amount", lambda: payoff.amount(ones(PATHS)), (PATHS,), AXES
-    )
+    name = type(payoff).__name__
+    require_shape(f"{name}.amount", lambda: payoff.amount(ones(PATHS)), (PATHS,), AXES)
+    scene = Scene(ones(prices), ones(memory), ones(()), False, ones((assets, 1)), _stand_in_bonds)
+    hint = f"Its functions get a vector of {assets} prices, and the time."
+    shape_of(name, lambda: payoff.stop_at(scene) + payoff.flow_at(scene), hint)
+
+
+def _stand_in_bonds(maturities: Array) -> Array:
+    return jnp.ones((len(maturities), PATHS))

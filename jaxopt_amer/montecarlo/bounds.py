@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.blocks import average, block_size
 from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
@@ -24,7 +23,7 @@ from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments, Tally
 from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.montecarlo.walk import walk
+from jaxopt_amer.montecarlo.walk import NEVER, walk
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress
@@ -38,6 +37,8 @@ _CERTAIN = 6.0
 _ARRAYS_IN_A_STEP = 10
 # Hedges work in float32. A very good one leaves less noise than its rounding, which is about this.
 _ROUNDING = 4e-7
+# A signed price may be near zero. This share of its paths' standard deviation then gives the scale.
+_SHARE_OF_SPREAD = 0.5
 
 
 class Bounds(NamedTuple):
@@ -48,6 +49,8 @@ class Bounds(NamedTuple):
     """By date of exercise, about what the upper bound adds for exercise between the dates."""
     paths: Scalar
     paying_paths: Scalar
+    least_scale: Scalar
+    """What stands in for a price nearer to zero than this, where a tolerance is a share of it."""
 
 
 def value_bounds(
@@ -62,7 +65,10 @@ def value_bounds(
     progress: Progress | None = None,
     stage: str = "Valuing",
 ) -> Bounds:
-    """Both bounds from one sample. No policy means waiting to maturity; no martingale, zero."""
+    """Both bounds from one sample. No policy means waiting to maturity; no martingale, zero.
+
+    The policy gives the lower bound, or the upper one if the issuer exercises.
+    """
     check_policy(policy, problem)
     inputs = (problem, policy, martingale)
     parts = [part for part in (policy, martingale) if part is not None]
@@ -81,7 +87,7 @@ def value_bounds(
         progress=progress,
         stage=stage,
     )
-    bounds = _summary(moments)
+    bounds = _summary(moments, problem.option.sign, problem.option.payoff.is_signed)
     chances, allowance = (sliced(dated, 0, len(problem.times)) for dated in bounds[2:4])
     bounds = bounds._replace(exercise_probability=chances, allowance=allowance)
     caveats = caveats_of(problem)
@@ -90,6 +96,10 @@ def value_bounds(
         caveats += few_paid(int(bounds.paying_paths), paths)
     lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in bounds[:2])
     return bounds._replace(lower=lower, upper=upper)
+
+
+def side_of(bounds: Bounds, problem: Problem, *, of_policy: bool) -> Estimate:
+    return bounds.lower if of_policy == (problem.option.sign > 0) else bounds.upper
 
 
 def require_finite(estimates: tuple[Estimate, ...]) -> None:
@@ -106,37 +116,46 @@ def _samples(
     inputs: tuple[Problem, Policy | None, Martingale | None], draws: Draws
 ) -> dict[str, Array | Tally]:
     problem, end = inputs[0], walk(*inputs, draws)
-    stop, dates = end.stop, len(problem.times)
+    own, dates = end.policy, len(problem.times)
     # Today is compared after averaging, which keeps the martingale's noise out of that choice.
     today = problem.payoff(0, problem.start(draws.paths))
+    ends_today = problem.may_stop(0, today) & (problem.rights.count == 1)
+    is_used = (own.dates < NEVER).astype(today.dtype)
     return {
-        "values": jnp.stack([stop.paid - stop.hedge, end.best, today]),
-        "exercised": Tally(stop.date, worth_taking(stop.paid).astype(today.dtype), dates),
-        "allowance": Tally(stop.date, stop.allowance, dates),
+        "values": jnp.stack([own.earned - own.hedge, end.hindsight.best, today, own.earned]),
+        "shares": jnp.stack([ends_today.astype(today.dtype), is_used[0]]),
+        "exercised": Tally(own.dates, is_used, dates),
+        "allowance": Tally(jnp.minimum(own.dates[0], problem.grid.last), own.allowance, dates),
     }
 
 
 @eqx.filter_jit
-def _summary(moments: Moments) -> Bounds:
+def _summary(moments: Moments, sign: int, is_signed: bool) -> Bounds:
     estimate = moments.estimate()
     values, errors = estimate.value["values"], estimate.stderr["values"]
     errors = jnp.where(errors > 0, jnp.maximum(errors, _ROUNDING * jnp.abs(values)), errors)
-    (lower, held, today), (lower_error, held_error, _) = values, errors
+    (followed, held, today, _), (followed_error, held_error, _, _) = values, errors
+    ends_today, paying = estimate.value["shares"]
+    # An option that can lapse is worth at least nothing.
+    today = jnp.where(ends_today > 0, today, held if is_signed else 0)
     # The error fades so that value + z·stderr covers max(today, held + z·error) for z ≤ 6.
-    upper_error = jnp.clip(held_error - (today - held) / _CERTAIN, 0, held_error)
+    dual_error = jnp.clip(held_error - (today - held) / _CERTAIN, 0, held_error)
+    primal = Estimate(sign * followed, followed_error)
+    dual = Estimate(sign * jnp.maximum(today, held), dual_error)
     return Bounds(
-        Estimate(lower, lower_error),
-        Estimate(jnp.maximum(today, held), upper_error),
+        *(primal, dual)[::sign],
         estimate.value["exercised"],
         estimate.value["allowance"],
         moments.count,
-        jnp.round(estimate.value["exercised"].sum() * moments.count),
+        jnp.round(paying * moments.count),
+        is_signed * _SHARE_OF_SPREAD * errors[3] * jnp.sqrt(moments.count),
     )
 
 
 def checked_block(problem: Problem, block: int | None, *, hedged: bool, whole_paths: bool) -> int:
+    states = problem.rights.count * problem.rights.waits
     walking = _ARRAYS_IN_A_STEP * (
-        problem.state_size + problem.model.factors * problem.grid.regular
+        problem.state_size + problem.model.factors * problem.grid.regular + states - 1
     )
     numbers = numbers_per_path(problem) if whole_paths else walking
     if block is None:

@@ -8,7 +8,9 @@ from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.tracing import known
 
-UNMEASURED = "Exercise at any time is worth more; bracket, outside jit, measures by how much."
+UNMEASURED = (
+    "Exercise at any time is worth more to whoever may choose; bracket, outside jit, measures it."
+)
 # With fewer paying paths than this, a sample's variance means little.
 FEWEST_PAYING = 30
 
@@ -17,8 +19,9 @@ def caveats_of(problem: Problem) -> tuple[str, ...]:
     found, on = [], problem.option.payoff.on
     steps = problem.steps * problem.grid.regular
     if problem.coverage.is_grid_only:
+        side = "upper" if problem.option.sign > 0 else "lower"
         found.append(
-            f"The American option was put on a grid of {problem.dates:,} dates. The upper bound "
+            f"The American option was put on a grid of {problem.dates:,} dates. The {side} bound "
             f"and the interval hold for that grid only, as {_reason(problem)}. {UNMEASURED}"
         )
     if problem.coverage is Coverage.ANY_TIME_IF_ON_DIVIDENDS:
@@ -67,6 +70,8 @@ def _reason(problem: Problem) -> str:
         return "it has no pair of dates at some dividend"
     if problem.option.payoff.on.remembers:
         return "the payoff depends on the path"
+    if problem.option.payoff.is_signed:
+        return "there is no proof for a Reward"
     if problem.model.rate_and_yields() is None:
         return f"there is no proof for a {type(problem.model).__name__} model"
     return "the payoff is not known to be convex in the prices"

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, American, Bermudan, European, even_times
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.spacing import watches_within
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.schedules import SAME_DAY, falls_within
 from jaxopt_amer.support.inputs import count
@@ -119,7 +120,7 @@ def _option_dates(
     else:
         return even_times(exercise.maturity, dates or 1), dates or 1
     if today:
-        return times, 0
+        return times, 0 if option.payoff.stops_today else 1
     # Before the first exercise date, a path is only followed closely if something depends on it.
     follow = option.payoff.on.remembers or not model.exact
     lead = exercise.dates_before_start(len(times) - 1) if follow else 1
@@ -163,16 +164,27 @@ def _stretched(lent: Times, own: Times, first: int) -> Times:
 def _model_steps(
     option: Option, model: Model, times: Times, substeps: int
 ) -> tuple[Float[Array, "steps substeps+1"], int]:
-    """The times that divide each step, both ends included, and the number of even parts."""
+    """The times that divide each step, both ends included, and the number of regular parts."""
     starts, ends = times[:-1, None], times[1:, None]
     fewest = max(model.fewest_steps, option.payoff.on.fewest_steps)
     if fewest > 1 and isinstance(option.exercise, Bermudan):
         fewest *= option.exercise.unevenness  # So that the longest step is short enough too.
     substeps = max(substeps, -(-fewest // len(starts)))
     inside = starts + (ends - starts) * np.arange(1, substeps, dtype=times.dtype) / substeps
+    if option.watches_between:
+        inside = jnp.sort(jnp.hstack([inside, _watch_times(option, times)]))
     if (breaks := model.breaks()).size:
         # Breaks outside a step collapse onto its end. Dropping them would make the shapes, and so
         # the paths, depend on whether the times are traced.
         clipped = jnp.where(breaks > starts, jnp.minimum(breaks, ends), ends)
         inside = jnp.sort(jnp.hstack([inside, clipped]))
-    return jnp.hstack([starts, inside, ends]), substeps
+    return jnp.hstack([starts, inside, ends]), substeps + option.watches_between
+
+
+def _watch_times(option: Option, times: Times) -> Float[Array, "steps watches"]:
+    """Those inside each step, filled up with its end. NaN if traced times hold too many."""
+    watches, room = option.payoff.on.watch_count, option.watches_between
+    first, held = (part[:, None] for part in watches_within(times, watches))
+    each = np.arange(room, dtype=times.dtype)
+    found = jnp.where(each < held, (first + each) * times[-1] / watches, times[1:, None])
+    return jnp.where(held > room, jnp.nan, found)

@@ -31,6 +31,7 @@ class Policy(Readable):
         """Which paths to stop at `date`, a traced index into `problem.times`.
 
         The answer counts only where exercise pays something. At maturity every path stops.
+        With several rights it may have a row for each number of them that is left, from one up.
         """
 
 
@@ -50,7 +51,10 @@ class StepwiseMartingale(Martingale):
 
     @abc.abstractmethod
     def stepwise(self, problem: Problem, draws: Draws) -> Callable[[Array, State, Shocks], PerPath]:
-        """The increment, as a function of a date, its state and the shocks of the step from it."""
+        """The increment, as a function of a date, its state and the shocks of the step from it.
+
+        With several rights, there may be one for each of the contract's states.
+        """
 
     def increments(self, problem: Problem, paths: Paths) -> PerStep:
         increment = self.stepwise(problem, paths.draws)
@@ -84,7 +88,8 @@ def _check_answers(policy: Policy, problem: Problem) -> None:
         lambda: jnp.asarray(policy.exercises(problem, jnp.zeros((), int), problem.start(PATHS))),
         AXES,
     )
-    if jnp.issubdtype(answer.dtype, jnp.inexact) or answer.shape not in ((), (PATHS,)):
+    shapes = ((), (PATHS,), (*problem.rights.shape[:1], PATHS))
+    if jnp.issubdtype(answer.dtype, jnp.inexact) or answer.shape not in shapes:
         raise ValueError(
             f"{name} must return True or False for each path, but returned {answer.dtype} of "
             f"shape {answer.shape}. {AXES}"

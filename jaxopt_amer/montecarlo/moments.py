@@ -9,10 +9,10 @@ from jaxopt_amer.montecarlo.estimate import Estimate
 
 
 class Tally(eqx.Module):
-    """A sample of `size` rows, in which each path has its `value` in one `row` and 0 elsewhere."""
+    """A sample of `size` rows, in which each path has a `value` in a few, and 0 elsewhere."""
 
-    row: Int[Array, " paths"]
-    value: Float[Array, " paths"]
+    row: Int[Array, "*few paths"]
+    value: Float[Array, "*few paths"]
     size: int = eqx.field(static=True)
 
 
@@ -39,7 +39,9 @@ class Moments(eqx.Module):
         def both(x: Array | Tally) -> tuple[Array, Array]:
             if isinstance(x, Tally):
                 mean, square = (
-                    jax.ops.segment_sum(jnp.where(mask, x.value**power, 0), x.row, x.size)
+                    jax.ops.segment_sum(
+                        jnp.where(mask, x.value**power, 0).ravel(), x.row.ravel(), x.size
+                    )
                     / jnp.maximum(count, 1)
                     for power in (1, 2)
                 )

@@ -1,5 +1,7 @@
 """One block of simulated paths."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,24 +26,34 @@ class Paths(eqx.Module):
     payoffs: PerDate
     normals: PathNormals
     draws: Draws
+    flows: PerDate | None = None
 
 
 def simulate(problem: Problem, draws: Draws, spread: ArrayLike = 1.0) -> Paths:
     """The paths that belong to `draws`. A `spread` of -1 mirrors them."""
 
-    def step(state: State, date: Array) -> tuple[State, tuple[State, Array, Array]]:
+    def step(state: State, date: Array) -> tuple[State, tuple[Any, ...]]:
         shocks = problem.shocks(draws, date, spread)
         following = problem.advance(jnp.minimum(date, problem.steps - 1), state, shocks)
         # Spare sub-steps cost normals only where a caller reads them.
         normals = (
             draws.normal(problem.factors, date) * spread if problem.grid.spares else shocks.regular
         )
-        return following, (state, problem.payoff(date, state), normals)
+        flow = problem.flow(date, state) if problem.option.payoff.has_flow else None
+        return following, (state, problem.payoff(date, state), normals, flow)
 
     # A wasted last step spares compiling the payoff twice and copying the stacked states.
     dates = jnp.arange(problem.steps + 1)
-    _, (states, payoffs, normals) = jax.lax.scan(step, problem.start(draws.paths), dates)
-    return Paths(states, payoffs, normals[:-1], draws)
+    _, (states, payoffs, normals, flows) = jax.lax.scan(step, problem.start(draws.paths), dates)
+    return Paths(states, payoffs, normals[:-1], draws, flows)
+
+
+def stop_table(problem: Problem, payoffs: PerDate) -> PerDate:
+    """`payoffs` as the array functions take them: a signed one is -inf where it is not allowed."""
+    if not problem.option.payoff.is_signed:
+        return payoffs
+    is_early = jnp.arange(len(payoffs))[:, None] < problem.grid.first_exercise
+    return jnp.where(is_early, -jnp.inf, payoffs)
 
 
 def numbers_per_path(problem: Problem) -> int:

@@ -7,17 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxopt_amer.contracts.exercise import MOST_DATES, Exercise
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.contracts.payoffs import Scene, worth_taking
 from jaxopt_amer.contracts.statistics import Underlying
 from jaxopt_amer.features.rows import feature_rows
-from jaxopt_amer.models.base import Model, check_types
+from jaxopt_amer.models.base import Model, check_types, scene_of
 from jaxopt_amer.montecarlo.admission import check_parts
 from jaxopt_amer.montecarlo.coverage import Coverage, planned
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.grid import Grid, Times
+from jaxopt_amer.montecarlo.rights import Rights
 from jaxopt_amer.montecarlo.stepping import Parts, Shocks, step
 from jaxopt_amer.support.foreign import is_built_in
 from jaxopt_amer.support.inputs import count
@@ -37,6 +39,7 @@ class Problem(eqx.Module):
     model: Model
     grid: Grid
     discounts: Float[Array, " dates"]
+    rights: Rights
     model_size: int = eqx.field(static=True)
     coverage: Coverage = eqx.field(static=True)
     dates: int | None = eqx.field(static=True)
@@ -55,12 +58,13 @@ class Problem(eqx.Module):
     def under(self, model: Model) -> "Problem":
         """The same grid, with a model whose numbers have moved."""
         discounts = jax.vmap(model.discount)(self.times)
-        return dataclasses.replace(self, model=model.prepared(), discounts=discounts)
+        return dataclasses.replace(self, model=_prepared(model, self.times), discounts=discounts)
 
     def rebuilt(self, option: Option, model: Model) -> "Problem":
         """The like of this problem, for a contract whose numbers have moved, its times too."""
         lent = None if self.dates is None else self.times
-        return _build(option, model, self.grid.regular, self.dates, lent, self.coverage)
+        substeps = self.grid.regular - self.option.watches_between
+        return _build(option, model, substeps, self.dates, lent, self.coverage)
 
     def thinned(self, dates: np.ndarray) -> "Problem":
         """The same problem on just these of its dates, which include the first for exercise."""
@@ -74,13 +78,14 @@ class Problem(eqx.Module):
         Code that stops at `grid.last` is then compiled once, whatever the number of dates.
         """
         grid, size = self.grid, _round_size(len(self.times))
-        times, knots, paid_until, discounts = padded(
-            (grid.times, grid.knots, grid.paid_until, self.discounts), size
+        times, knots, paid_until, discounts, rights = padded(
+            (grid.times, grid.knots, grid.paid_until, self.discounts, self.rights), size
         )
         ends = (np.int32(grid.first_exercise), np.int32(grid.last))
         grid = Grid(times, knots, paid_until, *ends, grid.regular)
         option = eqx.tree_at(lambda o: o.exercise, self.option, Exercise(self.option.maturity))
-        return dataclasses.replace(self, option=option, grid=grid, discounts=discounts, dates=None)
+        dated = {"grid": grid, "discounts": discounts, "rights": rights}
+        return dataclasses.replace(self, option=option, dates=None, **dated)
 
     @property
     def is_concrete(self) -> bool:
@@ -127,23 +132,38 @@ class Problem(eqx.Module):
     def prices(self, state: State) -> Prices:
         return self.model.prices(state[: self.model_size])
 
-    def level(self, state: State) -> PerPath:
-        """The statistic that the option is written on."""
-        return self._on.level(self.prices(state), state[self.model_size :])
+    def level(self, state: State, date: Any = -1) -> PerPath:
+        """The statistic that the option is written on. A few depend on the date too."""
+        return self.option.payoff.level_at(self._scene(self.times[date], state))
 
     def alive(self, state: State) -> PerPath | float:
         """0 where the option has been knocked out, and otherwise 1."""
         return self._on.alive(state[self.model_size :])
 
     def payoff(self, date: Any, state: State) -> PerPath:
-        """What exercise pays, discounted to today. Zero on a date that allows none."""
-        amount = self.option.payoff.amount(self.level(state)) * self.alive(state)
+        """What exercise pays, discounted to today. Zero on a date that allows none.
+
+        It is negated where the issuer exercises, so that more is always better.
+        """
+        amount = self.option.payoff.stop_at(self._scene(self.times[date], state))
         if not is_built_in(self.model):
             # A payoff's comparisons would turn a broken state into a payment of zero.
             is_sound = jnp.isfinite(self.prices(state)).all(0) & ~jnp.isnan(state).any(0)
             amount = jnp.where(is_sound, amount, jnp.nan)
-        allowed = date >= self.grid.first_exercise
-        return (self.discounts[date] * allowed * amount).astype(state.dtype)
+        return self._discounted(date, state, amount)
+
+    def flow(self, date: Any, state: State) -> PerPath | float:
+        """What a contract that is still running is paid on the date, in the terms of `payoff`."""
+        if not self.option.payoff.has_flow:
+            return 0.0
+        amount = self.option.payoff.flow_at(self._scene(self.times[date], state))
+        amount = jnp.where(self.times[date] > 0, amount, jnp.zeros(state.shape[-1]))
+        return self._discounted(date, state, amount)
+
+    def may_stop(self, date: Any, paid: PerPath) -> Bool[Array, " paths"]:
+        """Where taking `paid` is a real choice."""
+        is_signed = self.option.payoff.is_signed
+        return worth_taking(paid, is_signed) & (date >= self.grid.first_exercise)
 
     def observables(self, state: State) -> Float[Array, "observables paths"]:
         """The prices, followed by anything else that the future depends on."""
@@ -158,8 +178,16 @@ class Problem(eqx.Module):
     def features_at(
         self, now: Scalar, following: Scalar, state: State
     ) -> Float[Array, "features paths"]:
-        horizons = (following, self.times[-1])
-        return feature_rows(self._on, self.model, *self._parts(state), now, horizons)
+        scene, horizons = self._scene(now, state), (following, self.times[-1])
+        return feature_rows(self.option.payoff, scene, self.model, self._parts(state)[0], horizons)
+
+    def _scene(self, time: Scalar, state: State) -> Scene:
+        return scene_of(self.model, *self._parts(state), time, self.times[-1])
+
+    def _discounted(self, date: Any, state: State, amount: PerPath) -> PerPath:
+        allowed = date >= self.grid.first_exercise
+        factor = self.option.sign * self.discounts[date] * allowed
+        return (factor * self.model.deflator(self._parts(state)[0]) * amount).astype(state.dtype)
 
     @property
     def _on(self) -> Underlying:
@@ -172,7 +200,12 @@ class Problem(eqx.Module):
 @eqx.filter_jit  # Never run, but this way it is traced once.
 def _one_step(problem: Problem) -> PerPath:
     normals = jnp.zeros((problem.factors, 1))
-    return problem.payoff(1, problem.advance(0, problem.start(1), normals))
+    state = problem.advance(0, problem.start(1), normals)
+    return problem.payoff(1, state) + problem.flow(1, state)
+
+
+def _prepared(model: Model, times: Times) -> Model:
+    return model.until(times[-1]).prepared()
 
 
 def _round_size(dates: int) -> int:
@@ -185,9 +218,13 @@ def _build(
 ) -> Problem:
     on_drops = lent is None and coverage is Coverage.ANY_TIME and model.drop_times().size > 0
     grid = Grid.of(option, model, dates, substeps, lent, on_drops)
+    rights = Rights.of(option, grid)
     # A traced bad input has become NaN; pass that on to every payoff.
-    discounts = jnp.where(has_nan((option, model)), jnp.nan, jax.vmap(model.discount)(grid.times))
-    return Problem(option, model.prepared(), grid, discounts, len(model.start()), coverage, dates)
+    is_sound = ~has_nan((option, model, grid)) & rights.fit_in(grid)
+    is_sound &= option.payoff.suits(grid.times[grid.first_exercise :])
+    discounts = jnp.where(is_sound, jax.vmap(model.discount)(grid.times), jnp.nan)
+    model, size = _prepared(model, grid.times), len(model.start())
+    return Problem(option, model, grid, discounts, rights, size, coverage, dates)
 
 
 @eqx.filter_jit

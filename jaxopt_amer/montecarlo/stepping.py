@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from jaxopt_amer.contracts.spacing import SAME_WATCH
 from jaxopt_amer.contracts.statistics import Memory, Underlying
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws
@@ -59,7 +60,12 @@ def step(
         market, memory = parts
         moved = move(market, normals.astype(dtype), index).astype(dtype)
         prices = (model.prices(market), model.prices(moved))
-        return moved, on.accrue(memory, *prices, knots[index], knots[index + 1]).astype(dtype)
+        memory = on.accrue(memory, *prices, knots[index], knots[index + 1])
+        if on.watch_count:
+            place = knots[index + 1] * on.watch_count / grid.times[-1]
+            is_due = (jnp.abs(place - jnp.round(place)) <= SAME_WATCH) & (place > 0.5)
+            memory = jnp.where(is_due, on.watch(memory, prices[1]), memory)
+        return moved, memory.astype(dtype)
 
     def spare(index: Any, parts: Parts) -> Parts:
         return jax.lax.cond(

@@ -153,7 +153,11 @@ def contract_of(option: Option, model: Model) -> Contract:
     payoff, exercise = option.payoff, option.exercise
     if not is_put_or_call(payoff) or type(payoff.on) is not OnlyAsset:
         raise ValueError(f"The engines take a Put or a Call with no `on`. {_USE_BRACKET}")
+    if option.rights > 1:
+        raise ValueError(f"The engines take one right. {_USE_BRACKET}")
     if model.dividends is not None:
+        if not isinstance(model.dividends, CashDividends):
+            raise ValueError(f"The engines take no ProportionalDividends. {_USE_BRACKET}")
         warn_if_dividends_are_days(model.dividends.times, exercise.maturity)
     return Contract(
         # A NumPy sign stays concrete under `jit`, which helps to choose the engine.

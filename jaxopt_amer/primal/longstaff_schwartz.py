@@ -1,13 +1,14 @@
 """Exercise rules from regression (Longstaff and Schwartz 2001; Tsitsiklis and Van Roy 2001)."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import checked_payoff_table, worth_taking
@@ -21,8 +22,9 @@ from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.moments import Moments
-from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate
+from jaxopt_amer.montecarlo.paths import numbers_per_path, simulate, stop_table
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.montecarlo.rights import ByState, Choices, Rights
 from jaxopt_amer.primal.polynomial import Polynomial, Variables, term_count
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.formatting import Readable
@@ -59,7 +61,8 @@ class RegressionPolicy(Policy):
                 "not know. Value it on fresh ones with its value_paths method."
             )
         variables = _variables(self.basis, problem, date, state)
-        return self._stops(date, variables, problem.payoff(date, state))
+        problem.rights.require_shape(self.polynomials.coefficients.shape[1:-1])
+        return self._stops(date, variables, problem.payoff(date, state), problem.rights)
 
     @entry_point
     def value_paths(
@@ -79,9 +82,22 @@ class RegressionPolicy(Policy):
             )
         return with_few_paid(*_follow(self, variables, amounts), amounts.shape[1])
 
-    def _stops(self, date: Any, variables: Variables, payoff: Array) -> Bool[Array, " paths"]:
+    def _stops(self, date: Any, variables: Variables, payoff: Array, rights: Rights) -> Choices:
         continuation = jax.tree.map(lambda leaf: leaf[date], self.polynomials)(variables)
-        return _worth_stopping(payoff, continuation, self.informed[date], self.signed)
+        price = rights.prices(date, continuation)
+        return _worth_stopping(payoff, price, self.informed[date], self.signed)
+
+
+class _Sample(NamedTuple):
+    variables: Float[Array, "dates variables paths"]
+    payoffs: PerDate
+    flows: PerDate | None
+    rights: Rights
+    signed: bool
+
+    def values(self, date: Any, held: ByState, uses: Choices | bool) -> ByState:
+        values = self.rights.values(date, self.payoffs[date], held, uses)
+        return values if self.flows is None else values + self.flows[date]
 
 
 class LongstaffSchwartz(Readable):
@@ -132,9 +148,10 @@ class LongstaffSchwartz(Readable):
         problem = frozen(Problem.of(option, model, dates=dates))
         draws = Draws.of(key, Purpose.FIT, block_size(numbers_per_path(problem)))
         shape = eqx.filter_eval_shape(_training_block, self.basis, problem, draws)[0].shape
-        self._require_memory(self.paths, *shape[:2])
-        variables, payoffs = _training_set(self.basis, problem, draws, self.paths)
-        return self._regress(variables, payoffs, Domain.of(problem), progress, signed=False)
+        self._require_memory(self.paths, *shape[:2], math.prod(problem.rights.shape))
+        found = _training_set(self.basis, problem, draws, self.paths)
+        sample = _Sample(*found, problem.rights, option.payoff.is_signed)
+        return self._regress(sample, Domain.of(problem), progress, option.sign)
 
     @entry_point
     def fit_paths(
@@ -153,10 +170,10 @@ class LongstaffSchwartz(Readable):
         if self.paths not in (_PATHS, given := amounts.shape[1]):
             warn(f"paths = {self.paths:,} has no effect: fit_paths uses all {given:,} of yours.")
         self._require_memory(amounts.shape[1], *variables.shape[:2])
-        return self._regress(variables, amounts, None, None, signed)
+        return self._regress(_Sample(variables, amounts, None, Rights(), signed), None, None, 1)
 
-    def _require_memory(self, paths: int, dates: int, variables: int) -> None:
-        per_path = 2 * dates * (variables + 1) + 3 * term_count(variables, self.degree)
+    def _require_memory(self, paths: int, dates: int, variables: int, states: int = 1) -> None:
+        per_path = 2 * dates * (variables + 1) + 6 * states + 3 * term_count(variables, self.degree)
         require_memory(
             paths * per_path * jnp.result_type(float).itemsize,
             f"A regression on {paths:,} paths and {dates:,} dates",
@@ -164,61 +181,54 @@ class LongstaffSchwartz(Readable):
         )
 
     def _regress(
-        self,
-        variables: Array,
-        payoffs: PerDate,
-        domain: Domain | None,
-        progress: Progress | None,
-        signed: bool,
+        self, sample: _Sample, domain: Domain | None, progress: Progress | None, sign: int
     ) -> RegressionPolicy:
-        fixed, steps = (self, variables, payoffs, signed), len(payoffs) - 1
-        start = _at_maturity(self, variables, payoffs)
+        start, steps = _at_maturity(self, sample), len(sample.payoffs) - 1
         polynomials, informed, _, earned = repeat(
-            _regress_date, fixed, start, steps, progress=progress, stage="Fitting"
+            _regress_date, (self, sample), start, steps, progress=progress, stage="Fitting"
         )
-        return RegressionPolicy(
-            polynomials, informed, self.basis, _in_sample(earned), domain, signed
-        )
+        in_sample = _in_sample(earned, sign)
+        return RegressionPolicy(polynomials, informed, self.basis, in_sample, domain, sample.signed)
 
 
 # The fits so far, which of them had data, the next regression's targets, and each path's earnings.
-_Backward = tuple[Polynomial, Array, Array, Array]
+_Backward = tuple[Polynomial, Array, ByState, ByState]
 
 
 @eqx.filter_jit
-def _at_maturity(method: LongstaffSchwartz, variables: Array, payoffs: PerDate) -> _Backward:
-    steps, size = len(payoffs) - 1, variables.shape[1]
-    coefficients = jnp.zeros((steps, term_count(size, method.degree)), payoffs.dtype)
-    scaling = jnp.zeros((steps, size), payoffs.dtype)
-    blank = Polynomial(coefficients, scaling, scaling, method.degree)
-    return blank, jnp.zeros(steps, bool), payoffs[-1], payoffs[-1]
+def _at_maturity(method: LongstaffSchwartz, sample: _Sample) -> _Backward:
+    (dates, size, paths), dtype = sample.variables.shape, sample.payoffs.dtype
+    terms, states = term_count(size, method.degree), sample.rights.shape
+    scaling = jnp.zeros((dates - 1, size), dtype)
+    blank = Polynomial(
+        jnp.zeros((dates - 1, *states, terms), dtype), scaling, scaling, method.degree
+    )
+    final = sample.values(dates - 1, jnp.zeros((*states, paths), dtype), True)
+    return blank, jnp.zeros(dates - 1, bool), final, final
 
 
 def _regress_date(
-    fixed: tuple[LongstaffSchwartz, Array, PerDate, bool], carry: _Backward, done: Array
+    fixed: tuple[LongstaffSchwartz, _Sample], carry: _Backward, done: Array
 ) -> _Backward:
-    method, variables, payoffs, signed = fixed
-    polynomials, informed, targets, earned = carry
-    date = len(payoffs) - 2 - done
-    payoff, on_values = payoffs[date], method.target == "values"
-    open_to_stop = worth_taking(payoff, signed)
-    included = open_to_stop | on_values
-    polynomial = Polynomial.fit(variables[date], targets, included, method.degree)
+    (method, sample), (polynomials, informed, targets, earned) = fixed, carry
+    date, rights = len(sample.payoffs) - 2 - done, sample.rights
+    variables, payoff = sample.variables[date], sample.payoffs[date]
+    included = worth_taking(payoff, sample.signed) | (method.target == "values")
+    polynomial = Polynomial.fit(variables, targets, included, method.degree)
     # Where all states coincide, as today, they give a value but no shape. Borrowing the next
     # date's keeps the rule sensible when it is used at another spot.
     following = jax.tree.map(lambda leaf: leaf[date + 1], polynomials)
-    borrowed = following.through(variables[date, :, :1], polynomial.coefficients[0])
+    borrowed = following.through(variables[:, :1], polynomial.coefficients[..., 0])
     is_flat = (date == 0) & ~polynomial.gain.any()
     polynomial = jax.tree.map(functools.partial(jnp.where, is_flat), borrowed, polynomial)
-    continuation = polynomial(variables[date])
-    stops = _worth_stopping(payoff, continuation, included.any(), signed)
-    earned = jnp.where(stops, payoff, earned)
+    continuation = polynomial(variables)
+    uses = _worth_stopping(payoff, rights.prices(date, continuation), included.any(), sample.signed)
+    uses |= rights.are_due(date)
+    earned = sample.values(date, earned, uses)
     return (
         jax.tree.map(lambda old, new: old.at[date].set(new), polynomials, polynomial),
         informed.at[date].set(included.any()),
-        jnp.where(open_to_stop, jnp.maximum(payoff, continuation), continuation)
-        if on_values
-        else earned,
+        sample.values(date, continuation, uses) if method.target == "values" else earned,
         earned,
     )
 
@@ -229,8 +239,8 @@ def _worth_stopping(payoff: Array, continuation: Array, informed: Array, signed:
 
 
 @eqx.filter_jit
-def _in_sample(earned: Array) -> Estimate:
-    return Moments.of(earned).estimate((IN_SAMPLE,))
+def _in_sample(earned: ByState, sign: int) -> Estimate:
+    return Moments.of(sign * (earned[-1, 0] if earned.ndim > 1 else earned)).estimate((IN_SAMPLE,))
 
 
 @eqx.filter_jit
@@ -238,7 +248,7 @@ def _follow(policy: RegressionPolicy, variables: Array, payoffs: PerDate) -> tup
     """The rule's value, and the share of paths that it paid."""
 
     def earlier(earned: Array, date: Array) -> tuple[Array, None]:
-        stop = policy._stops(date, variables[date], payoffs[date])
+        stop = policy._stops(date, variables[date], payoffs[date], Rights())
         return jnp.where(stop, payoffs[date], earned), None
 
     earned, _ = jax.lax.scan(earlier, payoffs[-1], jnp.arange(len(payoffs) - 1), reverse=True)
@@ -259,18 +269,19 @@ def _apply(basis: Basis, observed: Variables) -> Variables:
 
 
 @eqx.filter_jit
-def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tuple[Array, PerDate]:
+def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tuple[Any, ...]:
     # Float32 halves the work, and is ample for standardised features. A user's may need more.
     problem = single_precision(problem) if basis is None else problem
     paths = simulate(problem, draws)
     dated = (jnp.arange(problem.steps + 1), paths.states)
-    return jax.lax.map(lambda pair: _variables(basis, problem, *pair), dated), paths.payoffs
+    variables = jax.lax.map(lambda pair: _variables(basis, problem, *pair), dated)
+    return variables, stop_table(problem, paths.payoffs), paths.flows
 
 
 @eqx.filter_jit
 def _training_set(
     basis: Basis | None, problem: Problem, draws: Draws, paths: int
-) -> tuple[Array, PerDate]:
+) -> tuple[Array, PerDate, PerDate | None]:
     blocks = jnp.arange(-(-paths // draws.paths))
     stacked = jax.lax.map(lambda index: _training_block(basis, problem, draws.block(index)), blocks)
     return jax.tree.map(

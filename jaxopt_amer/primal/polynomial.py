@@ -19,7 +19,7 @@ MOST_TERMS = 2_000
 class Polynomial(eqx.Module):
     """All monomials up to a total `degree`, in standardised variables."""
 
-    coefficients: Float[Array, " terms"]
+    coefficients: Float[Array, "*outputs terms"]
     centre: Float[Array, " variables"]
     gain: Float[Array, " variables"]
     degree: int = eqx.field(static=True)
@@ -39,7 +39,7 @@ class Polynomial(eqx.Module):
 
     def through(self, point: Variables, value: Scalar) -> "Polynomial":
         """The same polynomial plus a constant, so that it takes `value` at the one `point`."""
-        coefficients = self.coefficients.at[0].add(value - self(point)[0])
+        coefficients = self.coefficients.at[..., 0].add(value - self(point)[..., 0])
         return Polynomial(coefficients, self.centre, self.gain, self.degree)
 
 
@@ -57,14 +57,14 @@ def term_count(variables: int, degree: int) -> int:
 def _least_squares(terms: Float[Array, "terms samples"], targets: PerPath) -> Array:
     gram = terms @ terms.T
     if terms.dtype == jnp.float64:
-        return jnp.linalg.pinv(gram, rtol=1e-14, hermitian=True) @ (terms @ targets)
+        return (targets @ terms.T) @ jnp.linalg.pinv(gram, rtol=1e-14, hermitian=True)
     # Normal equations lose twice the digits that QR does, which float32 cannot spare.
     # Whitening first wins them back.
     values, vectors = jnp.linalg.eigh(gram)
     floor = 8 * jnp.finfo(terms.dtype).eps * values[-1] + 1e-30
     whitening = vectors.T / jnp.sqrt(jnp.maximum(values, floor))[:, None]
     white = whitening @ terms
-    solution = jnp.linalg.pinv(white @ white.T, rtol=1e-4, hermitian=True) @ (white @ targets)
+    solution = (targets @ white.T) @ jnp.linalg.pinv(white @ white.T, rtol=1e-4, hermitian=True)
     return solution @ whitening
 
 

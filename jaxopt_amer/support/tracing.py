@@ -21,7 +21,7 @@ def has_nan(tree: Any) -> Array:
     return jnp.isnan(sum(leaf.sum() for leaf in leaves))
 
 
-def known(value: Array) -> np.ndarray | None:
+def known(value: Any) -> np.ndarray | None:
     """The value on the host, or None if it is traced. Under `grad` alone it is still known."""
     if is_traced(value):
         value = jax.lax.stop_gradient(value)

@@ -97,8 +97,8 @@ def test_times_that_nearly_agree_pay_each_dividend_once(times, exercise, dates, 
     )
     problem = Problem.of(ja.Option(ja.Call(strike=0), exercise), model, dates=dates)
     end = jax.jit(walk)(problem, None, None, Draws.of(key, Purpose.VALUE))
-    assert float(end.stop.paid[0]) == pytest.approx(final)
-    assert float(end.best[0]) == pytest.approx(100 if exercise.start is None else final)
+    assert float(end.policy.earned[0]) == pytest.approx(final)
+    assert float(end.hindsight.best[0]) == pytest.approx(100 if exercise.start is None else final)
 
 
 def test_a_grid_that_has_slipped_off_a_dividend_claims_no_proof():

@@ -75,7 +75,9 @@ class ChaosMartingale(Martingale):
         expansion = Expansion(self.degree, *paths.normals.shape[:2])
         expansion.check(self.coefficients)
         matrices = expansion.unpack(self.coefficients.astype(paths.normals.dtype))
-        running = running_steps(paths.payoffs, self.late_start)
+        running = running_steps(
+            paths.payoffs, self.late_start and not problem.option.payoff.is_signed
+        )
         return running * expansion.increments(matrices, paths.normals)
 
     @entry_point

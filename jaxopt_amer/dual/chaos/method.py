@@ -121,6 +121,8 @@ class WienerChaos(Readable):
     ) -> ChaosMartingale:
         """Fits the martingale on simulated paths. `dates` is the grid of an American option."""
         problem = frozen(Problem.of(option, model, dates=dates, substeps=self.substeps))
+        if problem.rights.count > 1:
+            raise ValueError("WienerChaos takes one right. For several, use ValueMartingale.")
         expansion = Expansion(self.degree, problem.steps, problem.factors)
         expansion.require_room()
         draws = Draws.of(key, Purpose.DUAL_FIT, self._block(expansion))
@@ -130,7 +132,11 @@ class WienerChaos(Readable):
         sample = Simulated(single_precision(problem), draws, paths)
         sample = sample.kept_if_small() if fixed else sample
         domain = Domain.of(problem, self.substeps)
-        return self._fit(expansion, sample, fixed is not None, domain, progress, signed=False)
+        signed = option.payoff.is_signed
+        fit = self._fit(expansion, sample, fixed is not None, domain, progress, signed)
+        if option.sign > 0:
+            return fit
+        return eqx.tree_at(lambda fit: fit.in_sample.value, fit, replace_fn=jnp.negative)
 
     @entry_point
     def fit_paths(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.payoffs import checked_payoff_table
 from jaxopt_amer.montecarlo.draws import Draws
-from jaxopt_amer.montecarlo.paths import simulate
+from jaxopt_amer.montecarlo.paths import simulate, stop_table
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.inputs import Numbers, real
 from jaxopt_amer.support.shapes import PathNormals, PerDate
@@ -41,7 +41,10 @@ class Simulated(eqx.Module):
 
     def block(self, index: Any) -> tuple[PathNormals, PerDate]:
         paths = simulate(self.problem, self.draws.block(index))
-        return paths.normals, paths.payoffs.astype(self.dtype)
+        totals = (
+            paths.payoffs if paths.flows is None else paths.payoffs + paths.flows.cumsum(axis=0)
+        )
+        return paths.normals, stop_table(self.problem, totals).astype(self.dtype)
 
     def kept_if_small(self) -> "Sample":
         numbers = self.paths * (self.problem.steps + 1) * (self.problem.factors + 1)
