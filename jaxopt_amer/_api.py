@@ -16,6 +16,7 @@ from jaxopt_amer.contracts.running import (
     RunningState,
 )
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minimum, Spread
+from jaxopt_amer.contracts.swaption import Swaption
 from jaxopt_amer.derivatives.entry import sensitivities
 from jaxopt_amer.dual.chaos.functions import (
     chaos_indices,
@@ -31,7 +32,9 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.diffusion import Diffusion
 from jaxopt_amer.models.heston import Heston
-from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant
+from jaxopt_amer.models.hull_white import HullWhite
+from jaxopt_amer.models.merton import Merton
+from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant, ProportionalDividends
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
 from jaxopt_amer.one_asset.book import price_book
@@ -84,6 +87,7 @@ __all__ = [
     "FiniteDifference",
     "GeometricMean",
     "Heston",
+    "HullWhite",
     "IntegralEquation",
     "KnockOut",
     "LinearBoundary",
@@ -91,6 +95,7 @@ __all__ = [
     "Martingale",
     "Maximum",
     "Mean",
+    "Merton",
     "Minimum",
     "Model",
     "NeuralBoundary",
@@ -100,6 +105,7 @@ __all__ = [
     "PiecewiseConstant",
     "Policy",
     "PolynomialBoundary",
+    "ProportionalDividends",
     "Put",
     "Reward",
     "RunningAverage",
@@ -109,6 +115,7 @@ __all__ = [
     "ShiftedExponentialBoundary",
     "SmallSampleWarning",
     "Spread",
+    "Swaption",
     "ValueMartingale",
     "ValueNetwork",
     "VolStatus",

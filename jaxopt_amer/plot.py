@@ -9,7 +9,6 @@ import numpy as np
 from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.contracts.exercise import Bermudan
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
@@ -20,6 +19,7 @@ from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.one_asset import pricing
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.settings import entry_point
 
 try:
@@ -38,35 +38,43 @@ _REGIONS = {"Out of the money": "#f2f2f2", "Hold": "#bcd7ee", "Exercise": "#e883
 
 @entry_point
 def exercise_region(
-    policy: Policy, option: Option, model: Model, *, date: int | None = None, ax: Axes | None = None
+    policy: Policy,
+    option: Option,
+    model: Model,
+    *,
+    date: int | None = None,
+    rights_left: int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Where a policy exercises, over the prices that paths reach.
 
     One asset is drawn against time. Two are drawn against each other at the `date`-th date after
-    today, by default the middle one.
+    today, by default the middle one. A holder of several rights has `rights_left`, by default all.
     """
     require_fitted("policy", policy, Policy)
     problem = problem_for(option, model, None, policy=policy)
-    if (
-        not isinstance(model, BlackScholes)
-        or problem.state_size != model.assets
-        or model.assets > 2
-    ):
+    on, rights = option.payoff.on, problem.rights.count
+    if on.remembers or model.assets > 2 or model.hidden(problem.start(1)[: problem.model_size]):
         raise ValueError(
-            "exercise_region draws options on one or two Black-Scholes assets, without a running "
-            "state. For others, use exercise_probability."
+            "exercise_region draws options on one or two prices, with no running state and no "
+            "hidden one such as a variance. For others, use exercise_probability."
         )
+    left = count("rights_left", rights if rights_left is None else rights_left, most=rights)
     ax = ax or plt.subplots(figsize=(6.8, 4.4), layout="constrained")[1]
     sample = simulate(problem, Draws.of(jax.random.key(0), Purpose.PILOT, 2048)).states
     if model.assets == 1:
         if date is not None:
             warn(f"date = {date} is not used: one asset is drawn at all dates. Leave it out.")
-        states = _span(sample[-1])
+        x, span = problem.times[1:], _span(sample[-1, :1])
+
+        def column(date: Any) -> tuple[Any, Any]:
+            # Any further row of the state, such as the time, is the same on every path.
+            states = jnp.tile(sample[date, :, :1], _RESOLUTION).at[:1].set(span)
+            return problem.prices(states)[0], _regions(policy, problem, date, states, left)
+
         # A fit has seen one price only on today's date, so that is left out.
-        x, y = problem.times[1:], problem.prices(states)[0]
-        regions = jax.lax.map(
-            lambda k: _regions(policy, problem, k + 1, states), jnp.arange(len(x))
-        ).T
+        y, regions = (part.T for part in jax.lax.map(column, 1 + jnp.arange(len(x))))
+        x = jnp.broadcast_to(x, y.shape)
         ax.set(xlabel="Time in years", ylabel="Price", title="Exercise region")
     else:
         date = (problem.steps + 1) // 2 if date is None else date
@@ -77,7 +85,7 @@ def exercise_region(
         axes = _span(sample[date])
         x, y = problem.prices(axes)
         states = jnp.stack(jnp.meshgrid(*axes)).reshape(2, -1)
-        regions = _regions(policy, problem, jnp.asarray(date), states).reshape(len(y), len(x))
+        regions = _regions(policy, problem, jnp.asarray(date), states, left).reshape(len(y), len(x))
         title = f"Exercise region at t = {problem.times[date]:.3g}"
         ax.set(xlabel="First price", ylabel="Second price", title=title)
     colours = ListedColormap(list(_REGIONS.values()))
@@ -137,7 +145,9 @@ def _span(states: Any) -> Any:
     return jnp.linspace(low, high, _RESOLUTION, axis=1)
 
 
-def _regions(policy: Policy, problem: Problem, date: Any, states: Any) -> Any:
+def _regions(policy: Policy, problem: Problem, date: Any, states: Any, left: int) -> Any:
     """The index into `_REGIONS` of each state."""
     wanted = policy.exercises(problem, jnp.minimum(date, problem.steps - 1), states)
-    return worth_taking(problem.payoff(date, states)) * (1 + (wanted | (date == problem.steps)))
+    wanted = problem.rights.own(wanted, jnp.full(states.shape[-1], left))
+    wanted |= problem.rights.are_due(date, jnp.array(left)) | (date == problem.steps)
+    return problem.may_stop(date, problem.payoff(date, states)) * (1 + wanted)

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxopt_amer.bracketing.entry import bracket
 from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.cli.arguments import BracketArguments
-from jaxopt_amer.cli.contract_file import read_contract
+from jaxopt_amer.cli.contract_file import ContractFile, read_contract
 from jaxopt_amer.cli.runtime import joined
 from jaxopt_amer.derivatives.entry import sensitivities
 from jaxopt_amer.derivatives.report import GREEKS, Sensitivities, Sensitivity
@@ -32,21 +32,27 @@ def run_bracket(arguments: BracketArguments) -> int:
     normal_quantile(arguments.confidence)  # A bad confidence must not wait for the simulation.
     seed = count("--seed", arguments.seed, least=0, most=2**63 - 1)
     with joined(arguments.cluster):
-        result, risks = _solve(arguments, jax.random.key(seed))
+        contract = read_contract(arguments.file)
+        result, risks = _solve(contract, arguments, jax.random.key(seed))
     if jax.process_index() != 0:
         return 0
     if arguments.json:
         print(json.dumps(_record(result, risks, arguments), indent=2))
     else:
-        parts = [result.summary(arguments.confidence), _exercise_chart(result)]
+        parts = [
+            result.summary(arguments.confidence),
+            _exercise_chart(result, contract.option.rights),
+        ]
         if risks is not None:
             parts.append(f"Sensitivities, per unit of each input\n{risks}")
         print(*parts, sep="\n\n")
     return 0
 
 
-def _solve(arguments: BracketArguments, key: PRNGKeyArray) -> tuple[Bracket, Sensitivities | None]:
-    option, model, dates = read_contract(arguments.file)
+def _solve(
+    contract: ContractFile, arguments: BracketArguments, key: PRNGKeyArray
+) -> tuple[Bracket, Sensitivities | None]:
+    option, model, dates = contract
     with progress_reporter(sys.stderr.isatty()) as progress:
         result = bracket(
             option,
@@ -115,9 +121,10 @@ def _plain(array: Any) -> Any:
     return np.ma.masked_invalid(np.asarray(array)).tolist()
 
 
-def _exercise_chart(result: Bracket) -> str:
+def _exercise_chart(result: Bracket, rights: int) -> str:
     """The chance of exercise by date. Many dates are grouped, with maturity on its own."""
     times, chances = np.asarray(result.times), np.asarray(result.exercise_probability)
+    chances = chances / rights
     early = np.arange(len(times) - 1)
     groups = np.array_split(early, min(len(early), _MOST_DATES_SHOWN - 1)) if len(early) else []
     rows = [
@@ -133,4 +140,5 @@ def _exercise_chart(result: Bracket) -> str:
         f"  {label:>{width}}  {chance:6.1%}  {'#' * round(_BAR_WIDTH * chance)}".rstrip()
         for label, chance in rows
     ]
-    return "\n".join(["Chance of exercise, by time in years", *lines])
+    title = "Chance of exercise" if rights == 1 else f"Share of the {rights:,} rights used"
+    return "\n".join([f"{title}, by time in years", *lines])

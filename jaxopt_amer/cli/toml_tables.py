@@ -1,9 +1,10 @@
 """Reads a TOML file's tables, with errors that name the key and the remedy."""
 
+import contextlib
 import difflib
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ MOST_BYTES = 32 * 2**20
 
 _REQUIRED: Any = object()
 _PERCENTAGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*%\s*")
+_TIMES = ("maturity", "times", "swap_times", "start", "elapsed", "wait")
 _SYNONYMS = {
     "volatility": "vol",
     "sigma": "vol",
@@ -27,6 +29,8 @@ _SYNONYMS = {
     "kappa": "reversion",
     "theta": "long_variance",
     "v0": "variance",
+    "lambda": "intensity",
+    "mean_reversion": "reversion",
     "r": "rate",
     "q": "dividend_yield",
     "k": "strike",
@@ -105,7 +109,7 @@ class Table:
 
         def largest(value: Any) -> float:
             if isinstance(value, dict):
-                return largest(value.get("values"))
+                return largest([value.get("values"), value.get("zero_rates")])
             if isinstance(value, list):
                 return max(map(largest, value), default=0.0)
             return abs(value) if isinstance(value, int | float) else 0.0
@@ -120,7 +124,7 @@ class Table:
         if isinstance(value, bool) or not isinstance(value, int | float):
             wanted = "a number, without quotes," if isinstance(value, str) else "a number,"
             shown = repr(value) if isinstance(value, str) else value
-            unit = " Times are in years." * (key in ("maturity", "times", "start", "elapsed"))
+            unit = " Times are in years." * (key in _TIMES)
             raise ValueError(f"{self._where(key)} must be {wanted} but is {shown}.{unit}")
         return value
 
@@ -143,3 +147,13 @@ def _suggestion(word: str, choices: Collection[str]) -> str:
     meant = _SYNONYMS.get(word.lower(), word.lower())
     close = difflib.get_close_matches(meant, choices, n=1)
     return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(choices)}."
+
+
+@contextlib.contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Says where in the file an error arose."""
+    try:
+        yield
+    except ValueError as error:
+        located = str(error).startswith(prefix.rstrip("]"))
+        raise ValueError(str(error) if located else f"{prefix} {error}") from None

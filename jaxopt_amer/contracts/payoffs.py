@@ -71,6 +71,10 @@ class Payoff(Readable):
     def has_flow(self) -> bool:
         return type(self).flow_at is not Payoff.flow_at
 
+    @property
+    def is_amount_of_statistic(self) -> bool:
+        return type(self).stop_at is Payoff.stop_at and type(self).level_at is Payoff.level_at
+
     def check_schedule(self, exercise: Exercise, rights: int) -> None:
         """Raises if the contract cannot be exercised so."""
 
@@ -139,7 +143,7 @@ class UserPayoff(Payoff):
 
 
 def no_bonds(maturities: Array) -> Array:
-    raise ValueError("This contract is written on bonds, so it needs a model of rates: HullWhite.")
+    raise ValueError("it is written on bonds, so it needs a model of rates. Use HullWhite.")
 
 
 def is_put_or_call(payoff: Payoff) -> TypeGuard[Vanilla]:

@@ -41,7 +41,10 @@ class Reward(Payoff):
         return level
 
     def stop_at(self, scene: Scene) -> PerPath:
-        return _on_each_path("stop", self.stop, scene.prices, scene.time)
+        return self.stop_on(scene.prices, scene.time)
+
+    def stop_on(self, prices: Prices, time: Array) -> PerPath:
+        return _on_each_path("stop", self.stop, prices, time)
 
     def flow_at(self, scene: Scene) -> PerPath | float:
         if self.flow is None:
@@ -67,4 +70,6 @@ def _on_each_path(name: str, function: Amount, prices: Prices, time: Array) -> P
             raise ValueError(f"{name} must return one number, but returned shape {amount.shape}")
         return amount.reshape(())
 
+    if prices.ndim == 1:
+        return one(prices, time)
     return jax.vmap(one, (1, 0 if jnp.ndim(time) else None))(prices, time)

@@ -223,7 +223,7 @@ class KnockOut(Payoff):
         if low is not None and high is not None and not is_traced(low >= high) and low >= high:
             raise ValueError(f"lower = {low:g} must lie below upper = {high:g}. Swap them.")
         inner = as_payoff(payoff)
-        if type(inner).stop_at is not Payoff.stop_at or type(inner).level_at is not Payoff.level_at:
+        if not inner.is_amount_of_statistic:
             raise ValueError(
                 f"KnockOut takes a put, a call or a function of the prices, not a "
                 f"{type(inner).__name__}."

@@ -11,7 +11,10 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.correlation import is_singular
 from jaxopt_amer.models.heston import Heston
+from jaxopt_amer.models.hull_white import HullWhite
+from jaxopt_amer.models.merton import Merton
 from jaxopt_amer.models.schedules import PiecewiseConstant, raised
+from jaxopt_amer.support.foreign import is_built_in
 
 Shifts = dict[str, Array]
 """Amounts added to a model's inputs, by name. Sensitivities are derivatives in these, at zero."""
@@ -30,14 +33,14 @@ def levels(model: Model) -> Shifts:
     }
     if isinstance(model, Heston):
         found["vol"] = jnp.sqrt(model.variance)
+    for name in ("rate", "vol"):
+        if isinstance(level := getattr(model, name, None), PiecewiseConstant):
+            found[name] = level.values.min(axis=0)
     if isinstance(model, BlackScholes):
         each = () if model.assets == 1 and model.spot.ndim == 0 else (model.assets,)
-        for name, shape in (("spot", each), ("vol", each), ("rate", ())):
-            level = getattr(model, name)
-            level = level.values.min(axis=0) if isinstance(level, PiecewiseConstant) else level
-            found[name] = jnp.resize(level, shape)
-        if model.assets == 1:
-            del found["correlation"]
+        found |= {name: jnp.resize(found[name], each) for name in ("spot", "vol")}
+    if is_built_in(model) and model.factors == 1:
+        found.pop("correlation", None)
     return dict(sorted(found.items()))
 
 
@@ -69,14 +72,15 @@ def is_matrix_of_pairs(name: str, level: Any) -> bool:
 
 
 def has_positive_spot(model: Model) -> bool:
-    return isinstance(model, BlackScholes | Heston)
+    return isinstance(model, BlackScholes | Heston | Merton)
 
 
 def on_edge(model: Model) -> Array | bool:
     """Whether the correlation is singular, so that it cannot move both ways."""
     if isinstance(model, Heston):
         return jnp.abs(model.correlation) >= 1
-    return isinstance(model, BlackScholes) and is_singular(model.correlation, model.assets)
+    is_shared = isinstance(model, BlackScholes | HullWhite)
+    return is_shared and is_singular(model.correlation, model.factors)
 
 
 def _name(path: tuple[Any, ...]) -> str:

@@ -1,5 +1,6 @@
 """Correlated geometric Brownian motions, simulated exactly."""
 
+import functools
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -14,17 +15,17 @@ from jaxopt_amer.models.correlation import (
     correlation_root,
 )
 from jaxopt_amer.models.schedules import (
-    CashDividends,
+    Dividends,
     Parameter,
     PiecewiseConstant,
     asset_shape,
-    falls_within,
+    checked_parameter,
     integral,
     is_empty,
     value_at,
 )
-from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn, warn_if_percentage
-from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, Rule, count, real
+from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn
+from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, count, real
 from jaxopt_amer.support.numerics import safe_sqrt
 from jaxopt_amer.support.shapes import (
     Scalar,
@@ -48,7 +49,7 @@ class BlackScholes(Model):
     vol: Parameter
     dividend_yield: Parameter
     correlation: Array
-    dividends: CashDividends | None
+    dividends: Dividends | None
     _root: Array | None = eqx.field(repr=False)
     is_continuous: ClassVar[bool] = True
 
@@ -60,19 +61,21 @@ class BlackScholes(Model):
         vol: Numbers | PiecewiseConstant | None = None,
         dividend_yield: Numbers | PiecewiseConstant = 0.0,
         correlation: Numbers = 0.0,
-        dividends: CashDividends | None = None,
+        dividends: Dividends | None = None,
     ) -> None:
-        if is_empty(dividends.times if isinstance(dividends, CashDividends) else dividends):
+        if is_empty(dividends.times if isinstance(dividends, Dividends) else dividends):
             dividends = None
-        if dividends is not None and not isinstance(dividends, CashDividends):
+        if dividends is not None and not isinstance(dividends, Dividends):
             raise ValueError(
-                f"dividends must be CashDividends(times=, amounts=), but got {dividends!r}. "
+                f"dividends must be CashDividends(times=, amounts=) or "
+                f"ProportionalDividends(times=, fractions=), but got {dividends!r}. "
                 "For a continuous yield, use dividend_yield."
             )
+        by_asset = functools.partial(checked_parameter, ranks=(0, 1))
         self.spot = real("spot", spot, POSITIVE, ranks=(0, 1))
-        self.rate = _parameter("rate", rate, FINITE, SUSPECT_RATE, ranks=(0,))
-        self.vol = _parameter("vol", 0.0 if vol is None else vol, NON_NEGATIVE, SUSPECT_VOL)
-        self.dividend_yield = _parameter("dividend_yield", dividend_yield, FINITE, SUSPECT_RATE)
+        self.rate = checked_parameter("rate", rate, FINITE, SUSPECT_RATE)
+        self.vol = by_asset("vol", 0.0 if vol is None else vol, NON_NEGATIVE, SUSPECT_VOL)
+        self.dividend_yield = by_asset("dividend_yield", dividend_yield, FINITE, SUSPECT_RATE)
         self.dividends = dividends
         self.correlation = checked_correlation(correlation, self.assets)
         self._root = None
@@ -149,10 +152,7 @@ class BlackScholes(Model):
     def after_drops(self, state: State, start: Scalar, end: Scalar) -> State:
         if self.dividends is None:
             return state
-        due = falls_within(self.drop_times(), start, end)
-        paid = _column(self.dividends.paid(start, end) / self.spot)
-        # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
-        return jnp.where(due.any(), jnp.log(jnp.maximum(jnp.exp(state) - paid, 1e-15)), state)
+        return self.dividends.taken_from(state, _column(self.spot), start, end)
 
     def geometric_mean(self, weights: Array | None, time: Scalar) -> tuple[Scalar, Scalar]:
         """The yield and the vol, from `time` on, of Π Sᵢ^wᵢ, which is lognormal too."""
@@ -177,28 +177,9 @@ class BlackScholes(Model):
             "spot": self.spot.shape,
             "vol": asset_shape(self.vol),
             "dividend_yield": asset_shape(self.dividend_yield),
-            "dividends": () if self.dividends is None else self.dividends.amounts.shape[1:],
+            "dividends": () if self.dividends is None else self.dividends.sizes.shape[1:],
         }
 
 
 def _column(value: Array) -> Float[Array, "#assets 1"]:
     return value.reshape(-1, 1)
-
-
-def _parameter(
-    name: str,
-    value: Numbers | PiecewiseConstant,
-    rule: Rule,
-    suspect: float,
-    ranks: tuple[int, ...] = (0, 1),
-) -> Parameter:
-    if not isinstance(value, PiecewiseConstant):
-        checked = real(name, value, rule, ranks=ranks)
-        warn_if_percentage(name, value, suspect)
-        return checked
-    given = value.values if is_traced(value) else np.asarray(value.values)
-    values = real(name, given, rule, ranks=[rank + 1 for rank in ranks])
-    warn_if_percentage(name, given, suspect)
-    if is_empty(value.times):
-        return values[0]
-    return eqx.tree_at(lambda schedule: schedule.values, value, values)

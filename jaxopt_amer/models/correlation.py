@@ -16,17 +16,17 @@ Matrix = Float[Array, "assets assets"]
 _SLACK = 1e-6
 
 
-def checked_correlation(value: Numbers, assets: int) -> Array:
+def checked_correlation(value: Numbers, assets: int, kind: str = "assets") -> Array:
     """One number for every pair, or a positive semidefinite matrix with a unit diagonal."""
     correlation = real("correlation", value, CORRELATION, ranks=(0, 2))
     if correlation.ndim == 2 and correlation.shape != (assets, assets):
         raise ValueError(
-            f"correlation has shape {correlation.shape}, but the model has {assets} assets. "
+            f"correlation has shape {correlation.shape}, but the model has {assets} {kind}. "
             f"Give one number or a {assets} by {assets} matrix."
         )
     if is_traced(value):
         return jnp.where(_is_possible(correlation, assets), correlation, jnp.nan)
-    _raise_if_impossible(np.asarray(value, float), assets)
+    _raise_if_impossible(np.asarray(value, float), assets, kind)
     return correlation
 
 
@@ -41,7 +41,7 @@ def correlate(root: Array, normals: Float[Array, "assets paths"]) -> Float[Array
 def correlation_root(correlation: Array, assets: int) -> Array:
     """The root as a matrix or, for one number, as (a, b) in a·I + b·11ᵀ, which applies in O(d)."""
     if correlation.ndim == 2:
-        return _matrix_root(correlation)
+        return matrix_root(correlation)
     own = safe_sqrt(1 - correlation)
     return jnp.stack([own, (safe_sqrt(1 + (assets - 1) * correlation) - own) / assets])
 
@@ -60,14 +60,14 @@ def _spectrum(matrix: Matrix) -> tuple[Float[Array, " assets"], Matrix]:
 
 
 @jax.custom_jvp
-def _matrix_root(matrix: Matrix) -> Matrix:
+def matrix_root(matrix: Matrix) -> Matrix:
     roots, vectors = _spectrum(matrix)
     return (vectors * roots) @ vectors.T
 
 
-@_matrix_root.defjvp
+@matrix_root.defjvp
 @entry_point
-def _matrix_root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+def matrix_root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # Solves R dR + dR R = dC. Autodiff through eigh fails at repeated eigenvalues.
     roots, vectors = _spectrum(primals[0])
     sums = roots[:, None] + roots
@@ -84,11 +84,11 @@ def _is_possible(correlation: Array, assets: int) -> Array:
     return (flaw.max() <= _SLACK) & (jnp.linalg.eigvalsh(correlation)[0] >= -_SLACK * assets)
 
 
-def _raise_if_impossible(correlation: np.ndarray, assets: int) -> None:
+def _raise_if_impossible(correlation: np.ndarray, assets: int, kind: str) -> None:
     if correlation.ndim == 0:
         if 1 + (assets - 1) * correlation < -_SLACK:
             raise ValueError(
-                f"correlation = {correlation:g} is impossible between all of {assets} assets. "
+                f"correlation = {correlation:g} is impossible between all of {assets} {kind}. "
                 f"It must be at least {-1 / (assets - 1):.6g}."
             )
     elif np.abs(np.diag(correlation) - 1).max() > _SLACK:
@@ -105,5 +105,5 @@ def _raise_if_impossible(correlation: np.ndarray, assets: int) -> None:
     elif (lowest := np.linalg.eigvalsh(correlation)[0]) < -_SLACK * assets:
         raise ValueError(
             f"correlation is not positive semidefinite: its lowest eigenvalue is {lowest:.3g}. "
-            "No assets can be correlated so; shrink the entries off the diagonal."
+            f"No {kind} can be correlated so; shrink the entries off the diagonal."
         )

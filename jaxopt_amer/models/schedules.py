@@ -1,6 +1,7 @@
 """Model inputs that depend on the date."""
 
-from typing import Any
+import abc
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -8,9 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.support.cautions import warn_if_dates_are_days
+from jaxopt_amer.support.cautions import SUSPECT_RATE, warn_if_dates_are_days, warn_if_percentage
 from jaxopt_amer.support.formatting import Readable
-from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, increasing, real
+from jaxopt_amer.support.inputs import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Numbers,
+    Rule,
+    increasing,
+    real,
+)
 from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.tracing import is_traced
 
@@ -18,6 +27,7 @@ from jaxopt_amer.support.tracing import is_traced
 SAME_DAY = 1e-6
 # A dividend this close to today is paid this long from now: after the spot, and before all else.
 INSTANT = 1e-12
+_FRACTION = Rule(lambda x: (x >= 0) & (x < 1), "from 0 to under 1, such as 0.05 for 5%")
 
 
 class PiecewiseConstant(Readable):
@@ -40,34 +50,79 @@ class PiecewiseConstant(Readable):
             )
         self.times, self.values = _from(INSTANT, times, changes, levels)
 
+    @classmethod
+    def from_zero_rates(cls, *, times: Numbers, rates: Numbers) -> Self:
+        """The forward curve under which 1 paid at `times[i]` is worth exp(-rates[i] · times[i]).
 
-class CashDividends(Readable):
-    """The price drops by `amounts[i]` at `times[i]`, but not below zero.
+        It is flat between those times, and its last value goes on beyond them.
+        """
+        ends, zeros = increasing("times", times, POSITIVE), real("rates", rates, ranks=(1,))
+        _require_one_each("rates", zeros, ends)
+        warn_if_percentage("rates", rates, SUSPECT_RATE)
+        numbers: Any = jnp if is_traced((times, rates)) else np
+        ends, zeros = numbers.asarray(times, float), numbers.asarray(rates, float)
+        forwards = numbers.diff(zeros * ends, prepend=0) / numbers.diff(ends, prepend=0)
+        return cls(times=ends[:-1], values=forwards)
 
-    For several assets, an amount may be a row with one entry for each. The lists may be empty, and
+
+class Dividends(Readable):
+    """Drops in the price at known times.
+
+    For several assets, a drop may be a row with one entry for each. The lists may be empty, and
     past dividends are left out. One at time 0 is still in the spot: exercise today sees the spot,
     and the drop follows at once.
     """
 
     times: Float[Array, " dividends"]
-    amounts: Float[Array, " dividends *assets"]
 
-    def __init__(self, *, times: Numbers, amounts: Numbers) -> None:
-        dates = _checked_times(times)
-        cash = (
-            _none() if is_empty(amounts) else real("amounts", amounts, NON_NEGATIVE, ranks=(1, 2))
-        )
-        if len(cash) != len(dates):
-            raise ValueError(
-                f"amounts has {len(cash)} entries, but times has {len(dates)}. "
-                "Give one amount for each time."
-            )
-        self.times, self.amounts = _from(-INSTANT, times, dates, cash)
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> Float[Array, " dividends *assets"]: ...
+
+    @abc.abstractmethod
+    def taken_from(self, logs: Array, spot: Array, start: Array, end: Array) -> Array:
+        """log(prices / spot), after the dividends that fall after `start` and up to `end`."""
 
     @property
     def drop_times(self) -> Float[Array, " dividends"]:
         """When the price drops. Past times, which remain where they are traced, are negative."""
         return jnp.where(jnp.abs(self.times) <= INSTANT, INSTANT, self.times)
+
+
+class ProportionalDividends(Dividends):
+    """The price drops by the share `fractions[i]` of itself at `times[i]`."""
+
+    fractions: Float[Array, " dividends *assets"]
+
+    def __init__(self, *, times: Numbers, fractions: Numbers) -> None:
+        self.times, self.fractions = _checked_drops(times, "fractions", fractions, _FRACTION)
+
+    @property
+    def sizes(self) -> Float[Array, " dividends *assets"]:
+        return self.fractions
+
+    def taken_from(self, logs: Array, spot: Array, start: Array, end: Array) -> Array:
+        due = falls_within(self.drop_times, start, end).astype(logs.dtype)
+        return logs + (due @ jnp.log1p(-self.fractions)).reshape(-1, 1)
+
+
+class CashDividends(Dividends):
+    """The price drops by `amounts[i]` at `times[i]`, but not below zero."""
+
+    amounts: Float[Array, " dividends *assets"]
+
+    def __init__(self, *, times: Numbers, amounts: Numbers) -> None:
+        self.times, self.amounts = _checked_drops(times, "amounts", amounts, NON_NEGATIVE)
+
+    @property
+    def sizes(self) -> Float[Array, " dividends *assets"]:
+        return self.amounts
+
+    def taken_from(self, logs: Array, spot: Array, start: Array, end: Array) -> Array:
+        due = falls_within(self.drop_times, start, end)
+        paid = self.paid(start, end).reshape(-1, 1) / spot
+        # A tiny positive price stands in for zero, whose logarithm would turn into NaN.
+        return jnp.where(due.any(), jnp.log(jnp.maximum(jnp.exp(logs) - paid, 1e-15)), logs)
 
     def paid(self, start: Array | float, end: Array | float) -> Float[Array, "*assets"]:
         """The sum of the dividends after `start` and up to `end`."""
@@ -75,6 +130,25 @@ class CashDividends(Readable):
 
 
 Parameter = Array | PiecewiseConstant
+
+
+def checked_parameter(
+    name: str,
+    value: Numbers | PiecewiseConstant,
+    rule: Rule,
+    suspect: float,
+    ranks: tuple[int, ...] = (0,),
+) -> Parameter:
+    if not isinstance(value, PiecewiseConstant):
+        checked = real(name, value, rule, ranks=ranks)
+        warn_if_percentage(name, value, suspect)
+        return checked
+    given = value.values if is_traced(value) else np.asarray(value.values)
+    values = real(name, given, rule, ranks=[rank + 1 for rank in ranks])
+    warn_if_percentage(name, given, suspect)
+    if is_empty(value.times):
+        return values[0]
+    return eqx.tree_at(lambda schedule: schedule.values, value, values)
 
 
 def integral(parameter: Parameter, start: Array, end: Array, *, power: int = 1) -> Array:
@@ -128,6 +202,21 @@ def _checked_times(times: Numbers) -> Array:
     checked = increasing("times", times, FINITE)
     warn_if_dates_are_days("times", times)
     return checked
+
+
+def _checked_drops(times: Numbers, name: str, sizes: Numbers, rule: Rule) -> tuple[Array, Array]:
+    dates = _checked_times(times)
+    drops = _none() if is_empty(sizes) else real(name, sizes, rule, ranks=(1, 2))
+    _require_one_each(name, drops, dates)
+    return _from(-INSTANT, times, dates, drops)
+
+
+def _require_one_each(name: str, entries: Array, times: Array) -> None:
+    if len(entries) != len(times):
+        raise ValueError(
+            f"{name} has {len(entries)} entries, but times has {len(times)}. "
+            f"Give one {name[:-1]} for each time."
+        )
 
 
 def _from(earliest: float, given: Numbers, times: Array, entries: Array) -> tuple[Array, Array]:

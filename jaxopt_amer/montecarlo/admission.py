@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import Payoff, Scene
-from jaxopt_amer.models.base import Model
+from jaxopt_amer.contracts.payoffs import Payoff
+from jaxopt_amer.models.base import Model, scene_of
 from jaxopt_amer.support.foreign import is_built_in, once_for_each_shape, require_shape, shape_of
 
 # Unlike any likely number of assets, so that two axes cannot be swapped unseen.
@@ -17,6 +17,8 @@ def check_parts(option: Option, model: Model) -> None:
     if not is_built_in(model):
         _check_model(model)
     option.payoff.on.check_assets(model.assets)
+    if not option.payoff.is_amount_of_statistic:
+        _check_scene(option.payoff, model)
     if not is_built_in(option.payoff):
         _check_payoff(option.payoff, model.assets)
 
@@ -71,10 +73,15 @@ def _check_payoff(payoff: Payoff, assets: int) -> None:
     require_shape(f"{name}.level", lambda: on.level(ones(prices), ones(memory)), (PATHS,), AXES)
     name = type(payoff).__name__
     require_shape(f"{name}.amount", lambda: payoff.amount(ones(PATHS)), (PATHS,), AXES)
-    scene = Scene(ones(prices), ones(memory), ones(()), False, ones((assets, 1)), _stand_in_bonds)
-    hint = f"Its functions get a vector of {assets} prices, and the time."
-    shape_of(name, lambda: payoff.stop_at(scene) + payoff.flow_at(scene), hint)
 
 
-def _stand_in_bonds(maturities: Array) -> Array:
-    return jnp.ones((len(maturities), PATHS))
+@once_for_each_shape
+def _check_scene(payoff: Payoff, model: Model) -> None:
+    def amounts() -> Array:
+        market = jnp.ones((len(model.start()), PATHS))
+        memory = payoff.on.start(model.prices(market))
+        scene = scene_of(model, market, memory, jnp.ones(()), jnp.ones(()))
+        return payoff.stop_at(scene) + payoff.flow_at(scene)
+
+    hint = f"Its functions get a vector of {model.assets} prices, and the time."
+    shape_of(type(payoff).__name__, amounts, "" if is_built_in(payoff) else hint)

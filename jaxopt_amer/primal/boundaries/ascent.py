@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.paths import simulate
@@ -136,7 +135,7 @@ def _conclude(ascent: Ascent, iterate: _Iterate, pilot: Draws) -> tuple[Boundary
         return jax.lax.map(block, jnp.arange(_DECISION_BLOCKS)).mean()
 
     today = problem.start(1)
-    pays = worth_taking(problem.payoff(0, today)[0])
+    pays = problem.may_stop(0, problem.payoff(0, today)[0])
     return boundary, jax.lax.cond(
         pays, lambda: rule.reward(0, today)[0] >= waiting(), lambda: False
     )

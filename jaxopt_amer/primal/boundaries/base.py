@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
+from jaxopt_amer.contracts.reward import Reward
 from jaxopt_amer.contracts.statistics import Statistic
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.support.foreign import with_float_leaves
@@ -53,9 +54,24 @@ def gaps(
 
 
 def side(option: Option) -> tuple[int, Scalar]:
-    """The sign and the strike. A user's own payoff is a call on that payoff, struck at zero."""
+    """The sign and the strike. A user's own payoff is a call on that payoff, struck at zero.
+
+    To an issuer, who stops where it is low, a reward is a put.
+    """
     payoff = option.payoff
-    return (payoff.sign, payoff.strike) if isinstance(payoff, Vanilla) else (1, jnp.zeros(()))
+    return (
+        (payoff.sign, payoff.strike)
+        if isinstance(payoff, Vanilla)
+        else (option.sign, jnp.zeros(()))
+    )
+
+
+def level_of(prices: Array, time: Scalar, option: Option) -> Array:
+    """What a built-in boundary compares with its curve: the statistic, or a reward itself."""
+    payoff = option.payoff
+    if isinstance(payoff, Reward):
+        return payoff.stop_on(prices, time)
+    return statistic(option)(prices)
 
 
 def life_left(time: Scalar, option: Option) -> Scalar:
@@ -98,5 +114,11 @@ def statistic(option: Option) -> Statistic:
         raise ValueError(
             "A boundary is a function of the prices and the time, but this option's payoff "
             "depends on the path too. Use ValueNetwork or LongstaffSchwartz."
+        )
+    is_on_prices = isinstance(option.payoff, Reward) or option.payoff.is_amount_of_statistic
+    if option.rights > 1 or not is_on_prices:
+        flaw = "several rights" if is_on_prices else f"a {type(option.payoff).__name__}"
+        raise ValueError(
+            f"A boundary cannot exercise {flaw}. Use ValueNetwork or LongstaffSchwartz."
         )
     return option.payoff.on

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary, gaps
@@ -54,19 +53,20 @@ class DatedRule(eqx.Module):
 
         def earlier(later: tuple[PerPath, PerPath], date: Array) -> tuple[tuple, None]:
             (value, paying), state = later, paths.states[date]
-            pays = worth_taking(paths.payoffs[date])
+            pays = self.problem.may_stop(date, paths.payoffs[date])
             share = _exercised_share(self.gap(date, state), width) * pays
             value += share * (self.reward(date, state) - value)
+            value += self.problem.flow(date, state)
             return (value, paying + share * (1 - paying)), None
 
         last = self.problem.steps
-        value = self.reward(last, paths.states[-1])
-        final = (value, worth_taking(paths.payoffs[-1]).astype(value.dtype))
+        value = self.reward(last, paths.states[-1]) + self.problem.flow(last, paths.states[-1])
+        final = (value, self.problem.may_stop(last, paths.payoffs[-1]).astype(value.dtype))
         return jax.lax.scan(earlier, final, jnp.arange(1, last), reverse=True)[0]
 
     def values(self, paths: Paths, width: Scalar) -> tuple[PerPath, PerPath]:
         """`held_values`, unless the rule exercises today."""
-        today, pays = paths.states[0, :, :1], worth_taking(paths.payoffs[0])
+        today, pays = paths.states[0, :, :1], self.problem.may_stop(0, paths.payoffs[0])
         gap, (value, paying) = self.gap(0, today), self.held_values(paths, width)
         stops = (gap <= 0) & pays
         value = jnp.where(stops, self.reward(0, today), value)

@@ -15,7 +15,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Minimum, OnlyAsset
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
-from jaxopt_amer.primal.boundaries.base import Boundary, life_left, side, statistic
+from jaxopt_amer.primal.boundaries.base import Boundary, level_of, life_left, side
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.support.inputs import Numbers, count, real
 from jaxopt_amer.support.numerics import safe_sqrt
@@ -40,7 +40,7 @@ class Threshold(Boundary):
         """A first guess, which runs from about `today` toward the strike."""
 
     def h(self, prices: Array, time: Scalar, option: Option, model: Model) -> Scalar:
-        level, curve = statistic(option)(prices), self.curve(time, option, model)
+        level, curve = level_of(prices, time, option), self.curve(time, option, model)
         if in_logs(option, model):
             return -side(option)[0] * jnp.log(level / jnp.maximum(curve, _TINY))
         return side(option)[0] * (curve - level)

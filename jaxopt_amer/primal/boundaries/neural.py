@@ -15,7 +15,7 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, life_left, side, statistic
+from jaxopt_amer.primal.boundaries.base import Boundary, level_of, life_left, side, statistic
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import safe_sqrt, standardisation
 from jaxopt_amer.support.shapes import Scalar
@@ -50,7 +50,7 @@ class NeuralBoundary(Boundary):
 
     def h(self, prices: Array, time: Scalar, option: Option, model: Model) -> Scalar:
         centre, whitening, scale = jax.lax.stop_gradient((self.centre, self.whitening, self.scale))
-        features = _features(prices, option, model)
+        features = _features(prices, time, option, model)
         if features.shape != centre.shape:
             raise ValueError(
                 "This NeuralBoundary was made for another kind of payoff or model. Make a new "
@@ -58,15 +58,22 @@ class NeuralBoundary(Boundary):
             )
         clock = 4 * safe_sqrt(life_left(time, option)) - 2.5
         values = jnp.append(whitening @ (features - centre), clock)
-        for weights, biases in self.layers:
+        for weights, biases in self.layers[:-1]:
             values = _ramp(weights @ values + biases)
-        sign, strike = side(option)
-        return values[0] - sign * (features[0] - strike) / scale
+        (weights, biases), (sign, strike) = self.layers[-1], side(option)
+        depth = (weights @ values + biases)[0]
+        if option.payoff.is_signed:
+            # A reward has no strike, and may be worth taking on either side of its mean.
+            return depth - sign * (features[0] - centre[0]) / scale
+        return _ramp(depth) - sign * (features[0] - strike) / scale
 
-    def at_level(self, level: Scalar, strike: Scalar) -> Self:
+    def at_level(self, level: Scalar, option: Option) -> Self:
         """An untrained boundary, moved so that it lies at `level`."""
+        sign, strike = side(option)
         depth = jnp.abs(level - strike) / self.scale + _KNEE / 100
         bias = depth - _KNEE**2 / (4 * depth)
+        if option.payoff.is_signed:
+            bias = sign * (level - self.centre[0]) / self.scale
         return eqx.tree_at(lambda boundary: boundary.layers[-1][1], self, bias[None])
 
 
@@ -75,9 +82,11 @@ def _ramp(x: Array) -> Array:
     return (x + jnp.sqrt(x**2 + _KNEE**2)) / 2
 
 
-def _features(prices: Array, option: Option, model: Model) -> Float[Array, "features *paths"]:
+def _features(
+    prices: Array, time: Scalar, option: Option, model: Model
+) -> Float[Array, "features *paths"]:
     on = statistic(option)
-    rows = jnp.stack([on(prices), *companions(on, prices, prices[:0])])
+    rows = jnp.stack([level_of(prices, time, option), *companions(on, prices, prices[:0])])
     return jnp.concatenate([rows, prices]) if needs_prices(on, is_exchangeable(model)) else rows
 
 
@@ -86,7 +95,7 @@ def _untrained(
     problem: Problem, draws: Draws, width: int
 ) -> tuple[tuple[Layer, ...], Array, Array, Scalar]:
     prices = problem.prices(simulate(problem, draws).states[-1])
-    features = _features(prices, problem.option, problem.model)
+    features = _features(prices, problem.times[-1], problem.option, problem.model)
     centre, gain = standardisation(features, jnp.full(draws.paths, 1 / draws.paths))
     standard = (features - centre[:, None]) * gain[:, None]
     covariance = standard @ standard.T / draws.paths + _RIDGE * jnp.eye(len(features))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, side
+from jaxopt_amer.primal.boundaries.base import Boundary, level_of, side
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import Threshold, in_logs
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
@@ -36,10 +36,16 @@ def first_guess(
 ) -> Boundary:
     """The best, on a pilot sample, of a few boundaries at different depths in the money."""
     paths, (sign, strike) = simulate(problem, draws), side(problem.option)
-    final, depths = problem.level(paths.states[-1]), sign * jnp.array(_DEPTHS)
+    today, final = (
+        level_of(problem.prices(paths.states[date]), problem.times[date], problem.option)
+        for date in (0, -1)
+    )
+    depths = sign * jnp.array(_DEPTHS)
     # Without noise, the distance that the statistic drifts sets the scale.
-    drifted = jnp.abs(final.mean() - problem.level(paths.states[0])[0]) / 10
+    drifted = jnp.abs(final.mean() - today[0]) / 10
     spread = jnp.maximum(final.std(), drifted + 1e-4 * jnp.abs(final).mean())
+    if problem.option.payoff.is_signed:
+        strike, depths = today[0], sign * jnp.linspace(-2, 3.5, len(_DEPTHS))
     levels = strike + depths * spread
     if in_logs(problem.option, problem.model):
         relative = jnp.maximum(jnp.log(final).std(), drifted / final.mean() + 1e-4)
@@ -47,7 +53,7 @@ def first_guess(
 
     def guess(level: Scalar) -> Boundary:
         if isinstance(family, NeuralBoundary):
-            return family.at_level(level, strike)
+            return family.at_level(level, problem.option)
         return family.between(level, strike, jnp.maximum(problem.times[-1], 1e-6))
 
     def value(level: Scalar) -> Scalar:

@@ -15,7 +15,7 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.diffusion import Diffusion, shocks
 from jaxopt_amer.montecarlo.caveats import stepped
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, gaps, statistic
+from jaxopt_amer.primal.boundaries.base import Boundary, gaps, level_of, statistic
 from jaxopt_amer.primal.boundaries.families import (
     ConstantBoundary,
     ExponentialBoundary,
@@ -130,15 +130,16 @@ class Stopping(eqx.Module):
         return gaps(self.boundary, self.model.prices(state), time, self.option, self.model)
 
     def reward(self, state: State, time: PerPath) -> PerPath:
-        level = statistic(self.option)(self.model.prices(state))
-        paid = self.model.discount(time) * self.option.payoff.amount(level)
+        """It is negated where the issuer exercises."""
+        level = level_of(self.model.prices(state), time, self.option)
+        paid = self.option.sign * self.model.discount(time) * self.option.payoff.amount(level)
         if self.control is None:
             return paid
         return paid - self.control.european(self.option, level, time)
 
     def pays(self, state: State) -> Bool[Array, " paths"]:
-        level = statistic(self.option)(self.model.prices(state))
-        return worth_taking(self.option.payoff.amount(level))
+        payoff = self.option.payoff
+        return payoff.is_signed | worth_taking(payoff(self.model.prices(state)))
 
     def motion(self, state: State, time: PerPath) -> Motion:
         model = self.model

@@ -171,6 +171,7 @@ def finished(moments: Moments, caveats: tuple[str, ...], inputs: Any, paths: int
     """The estimate: NaN if a traced input was bad, and an error if a concrete one is not finite.
 
     `moments` are those of the figure itself, and then of the share of each path that was paid.
+    `inputs` are the boundary, the option and the model.
     """
     estimate, share = _estimate(moments, caveats, inputs)
     require_finite((estimate,))
@@ -180,5 +181,7 @@ def finished(moments: Moments, caveats: tuple[str, ...], inputs: Any, paths: int
 @eqx.filter_jit
 def _estimate(moments: Moments, caveats: tuple[str, ...], inputs: Any) -> tuple[Estimate, Scalar]:
     spoiled, both = has_nan(inputs), moments.estimate()
-    estimate = Estimate(both.value[0], both.stderr[0], caveats)
+    estimate = Estimate(
+        jax.tree.map(lambda x: inputs[1].sign * x, both.value[0]), both.stderr[0], caveats
+    )
     return jax.tree.map(lambda x: jnp.where(spoiled, jnp.nan, x), estimate), both.value[1]

@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
@@ -48,6 +48,6 @@ def _first_nan(rule: DatedRule, pilot: Draws) -> tuple[Array, Array, Array]:
     problem = rule.problem
     paths = simulate(problem, pilot)
     gaps = jax.vmap(rule.gap)(jnp.arange(problem.steps), paths.states[:-1])
-    bad = jnp.isnan(gaps) & worth_taking(paths.payoffs[:-1])
+    bad = jnp.isnan(gaps) & problem.may_stop(np.arange(problem.steps)[:, None], paths.payoffs[:-1])
     date, path = jnp.unravel_index(bad.argmax(), bad.shape)
     return bad.any(), problem.times[date], problem.prices(paths.states[date])[:, path]
