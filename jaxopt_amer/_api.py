@@ -29,6 +29,7 @@ from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.dual.chaos.method import SmallSampleWarning, WienerChaos
 from jaxopt_amer.dual.value_martingale import ValueMartingale
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.models.bates import Bates
 from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.models.diffusion import Diffusion
 from jaxopt_amer.models.heston import Heston
@@ -68,6 +69,7 @@ from jaxopt_amer.support.cautions import PercentageWarning
 __all__ = [
     "American",
     "BaroneAdesiWhaley",
+    "Bates",
     "Bermudan",
     "BinomialTree",
     "BlackScholes",

@@ -23,6 +23,7 @@ from jaxopt_amer.contracts.statistics import (
     Underlying,
 )
 from jaxopt_amer.contracts.swaption import Swaption
+from jaxopt_amer.models.bates import Bates
 from jaxopt_amer.models.black_scholes import MOST_ASSETS, BlackScholes
 from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.models.hull_white import HullWhite
@@ -164,5 +165,6 @@ MODELS = {
     ),
     "heston": _plain(Heston, _HESTON, "dividend_yield steps"),
     "merton": _plain(Merton, f"spot rate vol {_JUMPS}", "dividend_yield"),
+    "bates": _plain(Bates, f"{_HESTON} {_JUMPS}", "dividend_yield steps"),
     "hull-white": _plain(HullWhite, "rate reversion vol", "correlation"),
 }

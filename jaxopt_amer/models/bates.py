@@ -1,0 +1,71 @@
+"""Bates's (1996) model: Heston's variance, with Merton's jumps."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxopt_amer.models.heston import Heston
+from jaxopt_amer.models.jumps import checked_jumps, jump_counts, log_drift
+from jaxopt_amer.support.inputs import Numbers
+from jaxopt_amer.support.shapes import Scalar, State
+
+
+class Bates(Heston):
+    """`Heston`, whose price also jumps as in `Merton`. It takes the keywords of both."""
+
+    intensity: Scalar
+    jump_mean: Scalar
+    jump_vol: Scalar
+    is_continuous: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        *,
+        spot: Numbers,
+        rate: Numbers,
+        variance: Numbers,
+        reversion: Numbers,
+        long_variance: Numbers,
+        vol_of_vol: Numbers,
+        correlation: Numbers,
+        intensity: Numbers,
+        jump_mean: Numbers,
+        jump_vol: Numbers,
+        dividend_yield: Numbers = 0.0,
+        steps: int = 40,
+    ) -> None:
+        super().__init__(
+            spot=spot,
+            rate=rate,
+            variance=variance,
+            reversion=reversion,
+            long_variance=long_variance,
+            vol_of_vol=vol_of_vol,
+            correlation=correlation,
+            dividend_yield=dividend_yield,
+            steps=steps,
+        )
+        self.intensity, self.jump_mean, self.jump_vol = checked_jumps(
+            intensity, jump_mean, jump_vol
+        )
+
+    @property
+    def factors(self) -> int:
+        return 4
+
+    def rate_and_yields(self) -> tuple[Scalar, Scalar] | None:
+        # A subclass may change the dynamics.
+        return (self.rate, self.dividend_yield) if type(self) is Bates else None
+
+    def rare_events(self) -> tuple[int, Scalar]:
+        return 2, self.intensity
+
+    def step(
+        self, state: State, normals: Float[Array, "4 paths"], start: Scalar, end: Scalar
+    ) -> State:
+        expected = self.intensity * (end - start)
+        counts = jump_counts(normals[2], expected)
+        drift = log_drift(counts, expected, self.jump_mean, self.jump_vol)
+        jump = drift + self.jump_vol * jnp.sqrt(counts) * normals[3]
+        return super().step(state, normals[:2], start, end).at[0].add(jump)
