@@ -4,6 +4,7 @@ from jaxopt_amer.bracketing.entry import bracket
 from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.bracketing.single import lower_bound, upper_bound
 from jaxopt_amer.continuation.value_network import ValueNetwork
+from jaxopt_amer.contracts.callable_note import CallableNote
 from jaxopt_amer.contracts.exercise import American, Bermudan, European
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Call, Put
@@ -78,6 +79,7 @@ __all__ = [
     "BoundarySearch",
     "Bracket",
     "Call",
+    "CallableNote",
     "CarrBoundary",
     "CashDividends",
     "ChaosMartingale",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxopt_amer.cli.toml_tables import Table, prefixed
+from jaxopt_amer.contracts.callable_note import CallableNote
 from jaxopt_amer.contracts.payoffs import Call, Payoff, Put
 from jaxopt_amer.contracts.reward import Reward
 from jaxopt_amer.contracts.running import KnockOut, RunningAverage, RunningMaximum, RunningMinimum
@@ -157,6 +158,7 @@ PAYOFFS = {
     "put": _vanilla(Put),
     "call": _vanilla(Call),
     "reward": Kind(("on", "weights", "stop", "stop_per_unit", "flow", "flow_per_unit"), _reward),
+    "callable-note": _plain(CallableNote, "coupon strike barrier watches", "notional"),
     "swaption": Kind(("fixed_rate", "swap_times", "side", "notional"), _swaption),
 }
 MODELS = {
