@@ -12,6 +12,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.models.black_scholes import BlackScholes
+from jaxopt_amer.models.hull_white import HullWhite
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.interfaces import Policy, require_fitted
@@ -75,7 +76,8 @@ def exercise_region(
         # A fit has seen one price only on today's date, so that is left out.
         y, regions = (part.T for part in jax.lax.map(column, 1 + jnp.arange(len(x))))
         x = jnp.broadcast_to(x, y.shape)
-        ax.set(xlabel="Time in years", ylabel="Price", title="Exercise region")
+        quantity = "Short rate" if isinstance(model, HullWhite) else "Price"
+        ax.set(xlabel="Time in years", ylabel=quantity, title="Exercise region")
     else:
         date = (problem.steps + 1) // 2 if date is None else date
         if isinstance(date, float) or not 1 <= date <= problem.steps:

@@ -77,5 +77,6 @@ def _earned(problem: Problem, normals: PathNormals, uses: Uses) -> PerPath:
     # Recomputing a step costs less than storing what its derivative needs.
     step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     _, stopped, flows = jax.lax.scan(step, start, (jnp.arange(problem.steps), normals))[0]
-    paid = jax.vmap(problem.payoff)(jnp.minimum(uses, problem.steps), stopped)
+    on_own_dates = jax.vmap(lambda date, state: problem.payoff(date, state[:, None])[0], (0, 1))
+    paid = jax.vmap(on_own_dates)(jnp.minimum(uses, problem.steps), stopped)
     return flows + jnp.where(uses < NEVER, paid, 0).sum(axis=0)

@@ -1,4 +1,4 @@
-"""Default brackets of American options, and of cheap Bermudan ones, each from a cold start.
+"""Default brackets, each from a cold start: American options, cheap ones, and other problems.
 
 Times are in units of QuantLib's five-asset max-call, which is timed between them.
 """
@@ -10,6 +10,7 @@ from typing import Literal
 
 import _processes
 import _reference
+import _stopping
 import jax
 from _harness import BaseConfig, configure, write_table
 
@@ -21,7 +22,7 @@ Cases = dict[str, tuple[_reference.Contract, float | None, float]]
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
-    table: Literal["tabulated", "max-calls", "cheap"] = "tabulated"
+    table: Literal["tabulated", "max-calls", "cheap", "stopping"] = "tabulated"
     only: str | None = None
     """Bracket just this contract, in this process, and print JSON."""
     names: tuple[str, ...] = ()
@@ -69,6 +70,8 @@ def cheap() -> Cases:
 def cases_of(config: Config) -> Cases:
     if config.table == "tabulated":
         return dict(_reference.any_time_contracts())
+    if config.table == "stopping":
+        return dict(_stopping.tabulated())
     return max_calls() if config.table == "max-calls" else cheap()
 
 
@@ -106,7 +109,7 @@ def main(config: Config) -> None:
     unit = statistics.median(units)
     print(f"One unit is {unit:.1f} s.")
     rows = [row | {"units": round(row["units"] / unit, 1)} for row in rows]
-    write_table(config, f"any_time_{config.table}", rows)
+    write_table(config, f"cold_{config.table}", rows)
 
 
 if __name__ == "__main__":
