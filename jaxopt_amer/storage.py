@@ -39,7 +39,8 @@ MOST_BYTES = 2**30
 
 # These names, each kind's fields, and the features that a fit sees are the file format. A change
 # to any of them needs a new VERSION and a migration; tests/data/saved holds the evidence.
-# Version 2 adds "anchored-policy" and "open-domain", and the field `signed` to _SIGNABLE.
+# Version 2 adds "anchored-policy" and "open-domain", the field `signed` to _SIGNABLE, and for
+# several rights the axes of the contract's states to a network's or a polynomial's outputs.
 _KINDS: dict[str, type] = {
     "value-policy": ValuePolicy,
     "anchored-policy": AnchoredPolicy,
