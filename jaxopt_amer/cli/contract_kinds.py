@@ -64,7 +64,7 @@ def _value(table: Table, key: str) -> Any:
         return make(times=schedule.numbers("times"), **{keyword: schedule.numbers(column)})
 
 
-def _vanilla(kind: type[Put | Call]) -> Kind:
+def _vanilla(kind: Callable[..., Payoff]) -> Kind:
     def read(table: Table) -> Payoff:
         payoff = kind(strike=table.numbers("strike"), on=_underlying(table))
         lower, upper = (table.numbers(f"knock_out_{side}", None) for side in ("below", "above"))

@@ -179,7 +179,7 @@ def differences_of(moments: Moments, scales: np.ndarray) -> Differences:
         largest = jnp.abs(first.value).max(axis=1, keepdims=True)
         return Differences(first, first, first, 8 * surely("first", 1, 4) > largest)
     # At a kink, this is half the gap between the slopes on the two sides.
-    kink = 3 * scale * surely("second", 2, 4)
+    kink = 3 * surely("second", 2, 4) * scale
     first, second = figure("first", 1, kink), figure("second", 2)
     is_kinked = 5 * kink > jnp.maximum(jnp.abs(first.value), scale * jnp.abs(second.value))
     return Differences(first, second, figure("curvature", 2), is_kinked)

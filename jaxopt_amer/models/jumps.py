@@ -8,7 +8,7 @@ from jaxopt_amer.support.cautions import SUSPECT_VOL, warn_if_percentage
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, Rule, real
 from jaxopt_amer.support.shapes import PerPath, Scalar
 
-_AT_ONCE = 16
+_AT_ONCE = 8
 # The time of a step grows with the number of jumps in it.
 _INTENSITY = Rule(lambda x: (x >= 0) & (x <= 10_000), "zero or more, and at most 10,000 a year")
 
@@ -39,6 +39,8 @@ def jump_counts(normals: PerPath, expected: Scalar) -> PerPath:
         numbers = ((rounds - done) * _AT_ONCE - jnp.arange(_AT_ONCE)).astype(tail.dtype)
         logs = numbers * jnp.log(expected) - expected - jax.lax.lgamma(numbers + 1)
         at_least = above + jnp.cumsum(jnp.exp(logs)).astype(tail.dtype)
-        return counts + (tail < at_least[:, None]).sum(axis=0, dtype=tail.dtype), at_least[-1]
+        return sum(((tail < chance).astype(tail.dtype) for chance in at_least), counts), at_least[
+            -1
+        ]
 
     return jax.lax.fori_loop(0, rounds, lower, (jnp.zeros_like(tail), jnp.zeros((), tail.dtype)))[0]

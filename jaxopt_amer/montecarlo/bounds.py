@@ -142,8 +142,10 @@ def _summary(moments: Moments, sign: int, is_signed: bool) -> Bounds:
     dual_error = jnp.clip(held_error - (today - held) / _CERTAIN, 0, held_error)
     primal = Estimate(sign * followed, followed_error)
     dual = Estimate(sign * jnp.maximum(today, held), dual_error)
+    lower, upper = (primal, dual) if sign > 0 else (dual, primal)
     return Bounds(
-        *(primal, dual)[::sign],
+        lower,
+        upper,
         estimate.value["exercised"],
         estimate.value["allowance"],
         moments.count,

@@ -148,7 +148,7 @@ class LongstaffSchwartz(Readable):
         problem = frozen(Problem.of(option, model, dates=dates))
         draws = Draws.of(key, Purpose.FIT, block_size(numbers_per_path(problem)))
         shape = eqx.filter_eval_shape(_training_block, self.basis, problem, draws)[0].shape
-        self._require_memory(self.paths, *shape[:2], math.prod(problem.rights.shape))
+        self._require_memory(self.paths, shape[0], shape[1], math.prod(problem.rights.shape))
         found = _training_set(self.basis, problem, draws, self.paths)
         sample = _Sample(*found, problem.rights, option.payoff.is_signed)
         return self._regress(sample, Domain.of(problem), progress, option.sign)

@@ -91,7 +91,7 @@ def _document(node: Any) -> wl.AbstractDoc | None:
 
 
 def _goes_unsaid(field: dataclasses.Field[Any], value: Any) -> bool:
-    if not field.repr or (value is False and field.default is False):
+    if not field.repr or (field.metadata.get("static") and value == field.default):
         return True
     is_empty = value is None or (isinstance(value, tuple) and not value)
     return is_empty or getattr(value, "is_default", False)
