@@ -20,6 +20,7 @@ from jaxopt_amer.contracts.statistics import GeometricMean, Maximum, Mean, Minim
 from jaxopt_amer.contracts.swaption import Swaption
 from jaxopt_amer.derivatives.entry import sensitivities
 from jaxopt_amer.dual.chaos.functions import (
+    chaos_basis,
     chaos_indices,
     chaos_martingale,
     chaos_objective,
@@ -39,6 +40,7 @@ from jaxopt_amer.models.merton import Merton
 from jaxopt_amer.models.schedules import CashDividends, PiecewiseConstant, ProportionalDividends
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
+from jaxopt_amer.montecarlo.sample import simulate
 from jaxopt_amer.one_asset.book import price_book
 from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
@@ -47,7 +49,7 @@ from jaxopt_amer.one_asset.inversion import VolStatus, implied_vol
 from jaxopt_amer.one_asset.pricing import exercise_boundary, greeks, price
 from jaxopt_amer.one_asset.quadratic import BaroneAdesiWhaley
 from jaxopt_amer.one_asset.tree import BinomialTree
-from jaxopt_amer.optim.affine import affine_invariant, averaged_params
+from jaxopt_amer.optim.affine import affine_invariant, averaged_params, hessian_estimate
 from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.closed_form import exponential_boundary_value
 from jaxopt_amer.primal.boundaries.families import (
@@ -60,6 +62,7 @@ from jaxopt_amer.primal.boundaries.families import (
     ShiftedExponentialBoundary,
 )
 from jaxopt_amer.primal.boundaries.neural import NeuralBoundary
+from jaxopt_amer.primal.boundaries.pieces import normal_derivative, stopped_paths
 from jaxopt_amer.primal.boundaries.search import BoundarySearch
 from jaxopt_amer.primal.boundaries.splash import splash_gradient
 from jaxopt_amer.primal.boundaries.value import boundary_value
@@ -128,6 +131,7 @@ __all__ = [
     "averaged_params",
     "boundary_value",
     "bracket",
+    "chaos_basis",
     "chaos_indices",
     "chaos_martingale",
     "chaos_objective",
@@ -136,13 +140,17 @@ __all__ = [
     "exercise_boundary",
     "exponential_boundary_value",
     "greeks",
+    "hessian_estimate",
     "implied_vol",
     "load",
     "lower_bound",
+    "normal_derivative",
     "price",
     "price_book",
     "save",
     "sensitivities",
+    "simulate",
     "splash_gradient",
+    "stopped_paths",
     "upper_bound",
 ]

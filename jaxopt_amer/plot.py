@@ -129,14 +129,19 @@ def exercise_boundary(option: Option, model: BlackScholes, *, ax: Axes | None = 
     return ax
 
 
-def convergence(martingale: ChaosMartingale, *, ax: Axes | None = None) -> Axes:
-    """A chaos fit's value at each pass, on its own training paths."""
+def convergence(martingale: ChaosMartingale | Policy, *, ax: Axes | None = None) -> Axes:
+    """The value at each pass of a chaos fit or a boundary search, on its own training paths."""
     if (history := getattr(martingale, "history", None)) is None:
-        raise ValueError("martingale has no history. Pass what WienerChaos.fit returns.")
+        raise ValueError(
+            "This fit has no history. Pass what WienerChaos.fit or BoundarySearch.fit returns."
+        )
     ax = ax or plt.subplots(layout="constrained")[1]
-    ax.plot(history.objective, label="Objective")
-    ax.plot(history.value, label="Hard maximum")
-    ax.set(xlabel="Pass", ylabel="In-sample value", title="Chaos fit")
+    is_search = isinstance(martingale, Policy)
+    if not np.array_equal(history.objective, history.value):
+        ax.plot(history.objective, label="Smoothed objective", linewidth=1)
+    ax.plot(history.value, label="Hard stops" if is_search else "Hard maximum", linewidth=1)
+    title = "Boundary search" if is_search else "Chaos fit"
+    ax.set(xlabel="Pass", ylabel="In-sample value", title=title)
     ax.legend()
     return ax
 

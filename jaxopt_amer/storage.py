@@ -18,10 +18,11 @@ import numpy as np
 
 from jaxopt_amer.continuation.network import Layers, Network
 from jaxopt_amer.continuation.policy import AnchoredPolicy, ValuePolicy
-from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
+from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.dual.value_martingale import NestedMartingale
 from jaxopt_amer.montecarlo.domain import Domain, OpenDomain
 from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.history import History
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy
 from jaxopt_amer.primal.boundaries import families
 from jaxopt_amer.primal.boundaries.base import Boundary
@@ -39,7 +40,7 @@ MOST_BYTES = 2**30
 
 # These names, each kind's fields, and the features that a fit sees are the file format. A change
 # to any of them needs a new VERSION and a migration; tests/data/saved holds the evidence.
-# Version 2 adds "anchored-policy" and "open-domain", the field `signed` to _SIGNABLE, and for
+# Version 2 adds "anchored-policy" and "open-domain", the fields of _ADDED, and for
 # several rights the axes of the contract's states to a network's or a polynomial's outputs.
 _KINDS: dict[str, type] = {
     "value-policy": ValuePolicy,
@@ -64,7 +65,11 @@ _KINDS: dict[str, type] = {
     "estimate": Estimate,
     "history": History,
 }
-_SIGNABLE = (RegressionPolicy, ChaosMartingale)
+_ADDED: dict[type, dict[str, Any]] = {
+    RegressionPolicy: {"signed": False},
+    ChaosMartingale: {"signed": False},
+    BoundaryPolicy: {"history": None},
+}
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _ARRAY_TYPES = ("bool", "int32", "int64", "uint32", "float32", "float64")
 
@@ -209,8 +214,8 @@ def _decode(node: Any, own: Mapping[str, Any]) -> Any:
 
 
 def _build(kind: type, fields: dict[str, Any]) -> Any:
-    if issubclass(kind, _SIGNABLE):
-        fields = {"signed": False} | fields
+    for base in kind.__mro__:
+        fields = _ADDED.get(base, {}) | fields
     if set(fields) != set(_field_names(kind)):
         raise ValueError(f"{kind.__name__} has fields {_field_names(kind)}, not {list(fields)}")
     if not dataclasses.is_dataclass(kind):

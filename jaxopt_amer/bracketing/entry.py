@@ -32,6 +32,7 @@ from jaxopt_amer.montecarlo.domain import dates_of, problem_for
 from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_method
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.support.cautions import warn_if_unused
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress, progress_reporter
@@ -58,7 +59,8 @@ def bracket(
     """Fits a policy and a martingale, and values both on fresh paths.
 
     Args:
-        primal: a `Policy`, or a method whose `fit` returns one. The default is `ValueNetwork`.
+        primal: a `Policy`, such as a `Boundary`, or a method whose `fit` returns one. The default
+            is `ValueNetwork`.
         dual: a `Martingale`, or a method whose `fit` returns one. The default is `ValueMartingale`.
         tolerance: the wanted width of the 95% interval, as a fraction of the price. A separate
             pilot sample sizes the final one. With both defaults, a wide gap between the bounds
@@ -78,11 +80,14 @@ def bracket(
     if paths is not None and paths > (max_paths or paths):
         warn_if_unused("paths fixes the sample", max_paths=max_paths)
     effort = _first_effort(primal, dual)
-    is_ours = primal is None and dual is None and not is_traced(key) and problem.is_concrete
+    # A boundary serves on any grid, so it leaves the choice of dates open.
+    is_open = dual is None and (primal is None or isinstance(primal, Boundary))
+    is_open = is_open and not is_traced((key, primal)) and problem.is_concrete
+    is_ours = is_open and primal is None
 
     with progress_reporter(progress) as report:
         job = Job(option, model, key, report, max_paths, {})
-        if dates is None and is_ours and _is_free(problem):
+        if dates is None and is_open and _is_free(problem):
             dates = _chosen_dates(job, problem, tolerance)
         else:
             if paths is not None and tolerance != TOLERANCE:

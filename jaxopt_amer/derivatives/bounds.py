@@ -69,7 +69,7 @@ class _Bound(Subject):
         if self.policy is None:
             is_near_best = isinstance(self.martingale, StepwiseMartingale)
         else:
-            is_near_best = is_built_in(self.policy) and not jax.tree.leaves(moving.policy)
+            is_near_best = self.policy.is_near_best and not jax.tree.leaves(moving.policy)
         only_hedge_moves = jax.tree.leaves(moving.martingale) and not jax.tree.leaves(
             (moving.option, moving.model, moving.policy)
         )

@@ -93,7 +93,7 @@ def sensitivities(
     check_policy(policy, problem)
     model = model if is_built_in(model) else with_float_leaves(model)
     # A rule of the user's need not be near the best, so its dates must move with the inputs.
-    is_near_best = is_built_in(policy) or problem.grid.first_exercise == problem.grid.last
+    is_near_best = policy.is_near_best or problem.grid.first_exercise == problem.grid.last
     is_pathwise = is_near_best and not paths_can_jump(problem)
     cross = model.assets <= _MOST_CROSSED if cross is None else switch("cross", cross)
     size, most = _sample_sizes(problem, paths, max_paths)

@@ -60,6 +60,22 @@ def average(
     return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
 
 
+def gathered(
+    sampler: Sampler, inputs: PyTree, *, key: PRNGKeyArray, paths: int, block: int
+) -> PyTree:
+    """Every sample, with the paths first, from the stream that is kept for users."""
+    return _gathered(sampler, inputs, Draws.of(key, Purpose.USER, min(block, paths)), paths)
+
+
+@eqx.filter_jit
+def _gathered(sampler: Sampler, inputs: PyTree, draws: Draws, paths: int) -> PyTree:
+    def paths_first(index: Array) -> PyTree:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), sampler(inputs, draws.block(index)))
+
+    blocks = jax.lax.map(paths_first, jnp.arange(-(-paths // draws.paths)))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], blocks)
+
+
 def checked_paths(name: str, paths: int) -> int:
     # Two paths are the fewest that have a standard error.
     return count(name, paths, least=2, most=MOST_PATHS)

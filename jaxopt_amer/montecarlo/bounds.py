@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxopt_amer.montecarlo.blocks import average, block_size
 from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
@@ -102,8 +102,8 @@ def side_of(bounds: Bounds, problem: Problem, *, of_policy: bool) -> Estimate:
     return bounds.lower if of_policy == (problem.option.sign > 0) else bounds.upper
 
 
-def require_finite(estimates: tuple[Estimate, ...]) -> None:
-    leaves = jax.tree.leaves(estimates)
+def require_finite(results: PyTree) -> None:
+    leaves = jax.tree.leaves(results)
     if not is_traced(leaves) and not all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves):
         raise ValueError(
             "The simulation gave NaN or infinity. Either the prices overflow (check vol, rate and "

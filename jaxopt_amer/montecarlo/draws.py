@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     PILOT = 1
     VALUE = 2
     DUAL_FIT = 3
+    USER = 4
 
 
 class Draws(eqx.Module):

@@ -34,6 +34,17 @@ class Policy(Readable):
         With several rights it may have a row for each number of them that is left, from one up.
         """
 
+    def undecided(
+        self, problem: Problem, date: Array, state: State
+    ) -> Bool[Array, " paths"] | bool:
+        """Where the rule's own arithmetic has failed. The bound is then NaN, or an error."""
+        return False
+
+    @property
+    def is_near_best(self) -> bool:
+        """Whether it is a built-in fit, so that moving its stopping dates gains next to nothing."""
+        return is_built_in(self) and hasattr(self, "domain")
+
 
 class Martingale(Readable):
     """A hedge. Any martingale gives a valid upper bound; a good one gives a tight one."""
@@ -125,6 +136,4 @@ def _mistaken(item: Any, kind: type) -> str:
         return f"an unfitted {name}. Call its fit method first."
     if hasattr(item, field):
         return f"a {name}. Pass its .{field}."
-    if hasattr(item, "h"):
-        return "a boundary. Value it with boundary_value, or fit it with BoundarySearch(boundary)."
     return f"a {name}. Fit one, or subclass {kind.__name__}."

@@ -48,12 +48,18 @@ def simulate(problem: Problem, draws: Draws, spread: ArrayLike = 1.0) -> Paths:
     return Paths(states, payoffs, normals[:-1], draws, flows)
 
 
-def stop_table(problem: Problem, payoffs: PerDate) -> PerDate:
-    """`payoffs` as the array functions take them: a signed one is -inf where it is not allowed."""
+def stop_table(problem: Problem, paths: Paths, *, with_flows: bool = True) -> PerDate:
+    """All that stopping on each date has paid, as the array functions take it.
+
+    A signed reward is -inf where stopping is not allowed.
+    """
+    totals = paths.payoffs
+    if with_flows and paths.flows is not None:
+        totals += paths.flows.cumsum(axis=0)
     if not problem.option.payoff.is_signed:
-        return payoffs
-    is_early = jnp.arange(len(payoffs))[:, None] < problem.grid.first_exercise
-    return jnp.where(is_early, -jnp.inf, payoffs)
+        return totals
+    is_early = jnp.arange(len(totals))[:, None] < problem.grid.first_exercise
+    return jnp.where(is_early, -jnp.inf, totals)
 
 
 def numbers_per_path(problem: Problem) -> int:

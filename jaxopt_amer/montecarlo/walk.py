@@ -69,6 +69,10 @@ def walk(
     def onward(date: Array, so_far: Walk) -> Walk:
         if isinstance(policy, Policy):
             wanted = rights.own(policy.exercises(problem, date, so_far.state), so_far.policy.left)
+            is_broken = policy.undecided(problem, date, so_far.state)
+            if is_broken is not False:
+                is_broken &= problem.may_stop(date, so_far.paid)
+                so_far = so_far._replace(paid=jnp.where(is_broken, jnp.nan, so_far.paid))
         else:
             wanted = policy is not None and date == policy
         own, hindsight = _decided(problem, date, so_far, wanted)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxopt_amer.optim.box import checked_box, projected
 from jaxopt_amer.optim.frame import Frame, stacked_rows
+from jaxopt_amer.optim.memory import Memory
 from jaxopt_amer.optim.regression import Matrix, Regression, Vector
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.inputs import NON_NEGATIVE, POSITIVE, Rule, real
@@ -25,16 +26,18 @@ _LEAST_CURVATURE = 1e-6
 class AffineInvariantState(NamedTuple):
     """`count` gradients were used and `skipped` were not finite. `average` is the answer.
 
-    `fit`, and the `points` and `gradients` that it starts from, are in the start points' frame.
+    The fields from `points` on are in the coordinates that `whitening` maps to.
     """
 
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     skipped: Array
     average: PyTree
     total_weight: Array
+    whitening: Matrix
     points: Float[Array, "starts p"]
     gradients: Float[Array, "starts p"]
-    fit: Regression
+    mean_gradient: Vector
+    memory: Memory
 
 
 @entry_point
@@ -46,7 +49,7 @@ def affine_invariant(
     safeguard: bool = True,
     max_step: float = 1.0,
     decay: float = 0.6,
-    recency: float = 0.0,
+    recency: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Minimises from noisy gradients W by θ ← θ - n^(-decay) K W, with no learning rate.
 
@@ -64,15 +67,17 @@ def affine_invariant(
         lower, upper: a box, each one number or shaped like the parameters. It is the only
             setting that breaks affine invariance.
         safeguard: makes the fitted curvatures positive and no smaller than their standard
-            errors, and caps the step, at O(p³) cost. False gives the published O(p²) method.
+            errors, caps the step, and forgets old gradients that no longer fit, at O(p³) cost.
+            False gives the published O(p²) method.
         max_step: the cap, in standard deviations of the start points.
         recency: iterate n has weight n^recency in the average. Zero gives the plain mean.
+            By default the safeguard drops early iterates once the gradients show them to be off.
     """
     rows = stacked_rows(start_points)
     frame, starts = Frame.of(rows), len(rows)
     box = checked_box(lower, upper, start_points, rows)
     radius, power = real("max_step", max_step, POSITIVE), real("decay", decay, _DECAY)
-    emphasis = real("recency", recency, NON_NEGATIVE)
+    emphasis = real("recency", 0.0 if recency is None else recency, NON_NEGATIVE)
     if not safeguard and not is_traced(max_step) and np.asarray(max_step) != 1:
         warn(f"max_step = {max_step} is not used with safeguard = False. Leave one of them out.")
 
@@ -80,18 +85,19 @@ def affine_invariant(
     def init(params: Any) -> AffineInvariantState:
         _check_params(params, start_points)
         blank, zero = jnp.zeros_like(rows), jnp.zeros((), jnp.int32)
-        square = blank.T @ blank
-        wide = jnp.pad(square, (0, 1))
-        fit = Regression(wide[:, :-1], wide, None if safeguard else square, square)
+        memory = jax.eval_shape(lambda: Memory.of(blank, blank, forgets=safeguard))
+        memory = jax.tree.map(jnp.zeros_like, memory)
         average = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), params)
-        return AffineInvariantState(zero, zero, average, blank[0, 0], blank, blank, fit)
+        return AffineInvariantState(
+            zero, zero, average, blank[0, 0], frame.inverse, blank, blank, blank[0], memory
+        )
 
     def descend(state: AffineInvariantState, point: Vector, slope: Vector) -> Vector:
-        rate = state.count.astype(point.dtype) ** -power
-        if state.fit.inverse is None:
-            gain = _safe_gain(state.fit, state.count, rate * jnp.linalg.norm(slope) / radius)
+        rate, fit = state.count.astype(point.dtype) ** -power, state.memory.fit
+        if fit.inverse is None:
+            gain = _safe_gain(fit, rate * jnp.linalg.norm(slope) / radius)
         else:
-            gain = (state.fit.inverse + state.fit.inverse.T) / 2
+            gain = (fit.inverse + fit.inverse.T) / 2
         target = point - rate * frame.axes @ (gain @ slope)
         if box is None:
             return target
@@ -116,10 +122,12 @@ def affine_invariant(
         next_start = jnp.asarray(rows)[jnp.minimum(seen.count, starts - 1)]
         target = jnp.where(waiting, next_start, descend(seen, point, slope))
 
-        weight = jnp.where(waiting, 0, (seen.count.astype(point.dtype) - starts + 1) ** emphasis)
-        total = state.total_weight + weight
-        mean = average + jnp.where(waiting, 1, weight / total) * (target - average)
-        seen = seen._replace(total_weight=total)
+        age = jnp.maximum(seen.count.astype(point.dtype) - starts + 1, 1)
+        fading = _fading(seen) if safeguard and recency is None else emphasis
+        total = jnp.where(age > 1, state.total_weight * (1 - 1 / age) ** fading, 0) + 1
+        mean = average + (target - average) / total
+        mean_gradient = state.mean_gradient + (slope - state.mean_gradient) / total
+        seen = seen._replace(total_weight=total, mean_gradient=mean_gradient)
 
         refuge = jnp.where(state.count < starts, frame.centre, average)
         target = jnp.where(usable, target, (point + refuge) / 2)
@@ -136,12 +144,28 @@ def affine_invariant(
 @entry_point
 def averaged_params(state: Any) -> Any:
     """The running mean of the iterates, from the state of `affine_invariant` or of a chain."""
+    return _only_state(state).average
+
+
+@entry_point
+def hessian_estimate(state: Any) -> Matrix:
+    """The symmetric Hessian that `affine_invariant` has fitted, before any safeguard.
+
+    Rows and columns are in the order of `jax.flatten_util.ravel_pytree(params)`. It is NaN until
+    every start point has been visited. `state` may be that of a chain.
+    """
+    own = _only_state(state)
+    hessian = own.whitening.T @ own.memory.fit.hessian @ own.whitening
+    return jnp.where(own.count < len(own.points), jnp.nan, (hessian + hessian.T) / 2)
+
+
+def _only_state(state: Any) -> AffineInvariantState:
     found = affine_states(state)
     if len(found) != 1:
         raise ValueError(
             f"state must hold the state of one affine_invariant optimizer, but holds {len(found)}."
         )
-    return found[0].average
+    return found[0]
 
 
 def affine_states(state: Any) -> list[AffineInvariantState]:
@@ -155,23 +179,33 @@ def _observed(state: AffineInvariantState, point: Vector, slope: Vector) -> Affi
     """The state after one more gradient: stored at a start point, and fitted from then on."""
     points = state.points.at[state.count].set(point, mode="drop")
     gradients = state.gradients.at[state.count].set(slope, mode="drop")
-    fit = jax.lax.cond(
+    first = jax.lax.cond(
         state.count == len(points) - 1,
-        lambda: Regression.of(points, gradients, invert=state.fit.inverse is not None),
-        lambda: state.fit.including(point, slope),
+        lambda: Memory.of(points, gradients, forgets=state.memory.recent is not None),
+        lambda: state.memory,
     )
-    return state._replace(count=state.count + 1, points=points, gradients=gradients, fit=fit)
+    memory = jax.lax.cond(
+        state.count < len(points), lambda: first, lambda: first.including(point, slope)
+    )
+    return state._replace(count=state.count + 1, points=points, gradients=gradients, memory=memory)
 
 
-def _safe_gain(fit: Regression, count: Array, least: Array) -> Matrix:
+def _fading(state: AffineInvariantState) -> Array:
+    """The power of n that weights iterate n. Zero while the mean gradient is no more than noise."""
+    drift = state.total_weight * jnp.outer(state.mean_gradient, state.mean_gradient)
+    is_off = state.memory.is_misfit | (state.memory.against_noise(drift) > 1)
+    return jnp.where(is_off, state.memory.power, 0)
+
+
+def _safe_gain(fit: Regression, least: Array) -> Matrix:
     """A positive definite stand-in for the inverse Hessian, with curvatures of `least` or more."""
     curvatures, directions = jnp.linalg.eigh((fit.hessian + fit.hessian.T) / 2)
 
     def along(matrix: Matrix) -> Vector:
         return jnp.abs((directions * (matrix @ directions)).sum(axis=0))
 
-    noise = along(fit.scatter) / jnp.maximum(count - len(fit.precision), 1)
-    errors = jnp.sqrt(noise * along(fit.precision[:-1, :-1]))
+    noise = along(fit.scatter) / jnp.maximum(fit.weight - len(curvatures) - 1, 1)
+    errors = jnp.sqrt(noise * ((fit.root.T @ directions) ** 2).sum(axis=0))
     floor = jnp.maximum(least, _LEAST_CURVATURE * jnp.abs(curvatures).max())
     curvatures = jnp.maximum(jnp.maximum(jnp.abs(curvatures), errors), floor)
     return (directions / jnp.where(curvatures > 0, curvatures, jnp.inf)) @ directions.T

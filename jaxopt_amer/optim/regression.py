@@ -6,21 +6,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopt_amer.support.shapes import Scalar
+
 Vector = Float[Array, " p"]
 Matrix = Float[Array, "p p"]
 
 
 class Regression(NamedTuple):
-    """gradient ≈ (point, 1) @ coefficients. The first p rows estimate the Hessian.
+    """gradient ≈ mean_gradient + (point - mean_point) @ hessian, by weighted least squares.
+
+    Centring, and keeping a root of the precision, spare the digits that the plain recursion loses
+    as the points crowd together.
 
     Attributes:
-        precision: (XᵀX)⁻¹, where X has a row (point, 1) for each observation.
-        inverse: the inverse of the Hessian estimate, or None where it is not tracked.
+        weight: the sum of the observations' weights. The latest has weight 1.
+        root: times its transpose, the inverse of the points' sums of squares and products.
+        inverse: the inverse of `hessian`, or None where it is not tracked.
         scatter: the residuals' sums of squares and products.
     """
 
-    coefficients: Float[Array, "p+1 p"]
-    precision: Float[Array, "p+1 p+1"]
+    weight: Scalar
+    mean_point: Vector
+    mean_gradient: Vector
+    hessian: Matrix
+    root: Matrix
     inverse: Matrix | None
     scatter: Matrix
 
@@ -29,34 +38,45 @@ class Regression(NamedTuple):
         points: Float[Array, "n p"], gradients: Float[Array, "n p"], *, invert: bool
     ) -> "Regression":
         """The batch fit, from which the recursion starts."""
-        rows = jnp.hstack([points, jnp.ones_like(points[:, :1])])
-        precision = jnp.linalg.inv(rows.T @ rows)
-        coefficients = precision @ rows.T @ gradients
-        residuals = gradients - rows @ coefficients
-        inverse = jnp.linalg.pinv(coefficients[:-1]) if invert else None
-        return Regression(coefficients, precision, inverse, residuals.T @ residuals)
+        means = points.mean(axis=0), gradients.mean(axis=0)
+        points, gradients = points - means[0], gradients - means[1]
+        root = jnp.linalg.inv(jnp.linalg.cholesky(points.T @ points)).T
+        hessian = root @ root.T @ points.T @ gradients
+        residuals = gradients - points @ hessian
+        inverse = jnp.linalg.pinv(hessian) if invert else None
+        weight = jnp.asarray(len(points), points.dtype)
+        return Regression(weight, *means, hessian, root, inverse, residuals.T @ residuals)
 
-    @property
-    def hessian(self) -> Matrix:
-        return self.coefficients[:-1]
-
-    def including(self, point: Vector, gradient: Vector) -> "Regression":
-        """The fit with one more observation, in O(p²) operations."""
-        row = jnp.append(point, 1)
-        leverage = self.precision @ row
-        shrink = 1 / (1 + row @ leverage)
-        surprise = gradient - row @ self.coefficients
-        coefficients = self.coefficients + jnp.outer(shrink * leverage, surprise)
-        inverse = self.inverse
-        if inverse is not None:
-            inverse = _updated_inverse(inverse, coefficients[:-1], shrink * leverage[:-1], surprise)
-        return Regression(
-            coefficients,
-            # The product of a vector with itself keeps the matrix exactly symmetric.
-            self.precision - shrink * jnp.outer(leverage, leverage),
-            inverse,
-            self.scatter + shrink * jnp.outer(surprise, surprise),
+    def faded(self, factor: Scalar) -> "Regression":
+        """The same fit, with the weight of every observation multiplied by `factor`."""
+        return self._replace(
+            weight=factor * self.weight,
+            root=self.root / jnp.sqrt(factor),
+            scatter=factor * self.scatter,
         )
+
+    def including(self, point: Vector, gradient: Vector) -> tuple["Regression", Vector]:
+        """The fit with one more observation, in O(p²) operations, and the error of its forecast.
+
+        Where the line is true, such errors are uncorrelated, and as large as the noise.
+        """
+        weight = self.weight + 1
+        offset, change = point - self.mean_point, gradient - self.mean_gradient
+        share = jnp.sqrt(self.weight / weight)
+        standard = share * offset @ self.root
+        growth = jnp.sqrt(1 + standard @ standard)
+        surprise, pull = share * (change - offset @ self.hessian), self.root @ standard
+        surprise, pull = surprise / growth, pull / growth
+        hessian, inverse = self.hessian + jnp.outer(pull, surprise), self.inverse
+        return Regression(
+            weight,
+            self.mean_point + offset / weight,
+            self.mean_gradient + change / weight,
+            hessian,
+            self.root - jnp.outer(pull, standard) / (1 + growth),
+            None if inverse is None else _updated_inverse(inverse, hessian, pull, surprise),
+            self.scatter + jnp.outer(surprise, surprise),
+        ), surprise
 
 
 def _updated_inverse(inverse: Matrix, matrix: Matrix, column: Vector, row: Vector) -> Matrix:

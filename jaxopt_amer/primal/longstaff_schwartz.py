@@ -275,7 +275,7 @@ def _training_block(basis: Basis | None, problem: Problem, draws: Draws) -> tupl
     paths = simulate(problem, draws)
     dated = (jnp.arange(problem.steps + 1), paths.states)
     variables = jax.lax.map(lambda pair: _variables(basis, problem, *pair), dated)
-    return variables, stop_table(problem, paths.payoffs), paths.flows
+    return variables, stop_table(problem, paths, with_flows=False), paths.flows
 
 
 @eqx.filter_jit

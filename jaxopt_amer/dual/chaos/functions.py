@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxopt_amer.dual.chaos.basis import words
+from jaxopt_amer.dual.chaos.basis import product_tables, words
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.objective import DATE_SETS, Objective, accumulate, running_steps, sweep
 from jaxopt_amer.dual.chaos.samples import Stored, checked_normals, checked_payoffs
@@ -38,6 +38,26 @@ def chaos_indices(
     degrees = np.zeros((size, variables + 1), np.int32)
     np.add.at(degrees, (np.arange(size)[:, None], words(variables, expansion.degree)[1:]), 1)
     return degrees[:, 1:].reshape(size, expansion.steps, expansion.factors)
+
+
+@entry_point
+def chaos_basis(normals: Numbers, *, degree: int) -> Float[Array, "paths coefficients"]:
+    """The orthonormal Hermite products themselves, in the order of `chaos_indices`.
+
+    Times the coefficients, they give the martingale at maturity. No fit builds this matrix, and
+    one too large for the machine is refused.
+
+    Args:
+        normals: shape (paths, steps, factors) or (paths, steps).
+    """
+    shocks = checked_normals(normals)
+    expansion = _checked_expansion(degree, *shocks.shape[1:])
+    require_memory(
+        3 * expansion.size * (len(shocks) * shocks.dtype.itemsize + 4 * expansion.degree),
+        f"The basis of {expansion} on {len(shocks):,} paths",
+        "Use chaos_martingale or chaos_objective, which never build it.",
+    )
+    return _basis(shocks, expansion.degree)
 
 
 @entry_point
@@ -154,6 +174,11 @@ def _inputs(
     expansion, vector, sample = checked_arrays(coefficients, normals, payoffs, degree, signed)
     beta = real("sharpness", sharpness, SHARPNESS)
     return Objective(expansion, late_start, over, signed), vector, beta, sample
+
+
+@eqx.filter_jit
+def _basis(normals: Array, degree: int) -> Array:
+    return product_tables(normals.reshape(len(normals), -1).T, degree)[-1][1:].T
 
 
 @eqx.filter_jit

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion
 from jaxopt_amer.dual.chaos.functions import checked_arrays
@@ -11,24 +11,13 @@ from jaxopt_amer.dual.chaos.samples import Stored, checked_sample
 from jaxopt_amer.montecarlo.caveats import with_few_paid
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.montecarlo.history import History
 from jaxopt_amer.montecarlo.interfaces import Martingale
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import Numbers, count, real, switch
 from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import PerStep, Scalar
-
-
-class History(Readable):
-    """What each pass of a fit found on its own paths, rejected trials included.
-
-    `value` has the hard maximum, and `objective` the one that was being minimised.
-    """
-
-    value: Float[Array, " passes"]
-    objective: Float[Array, " passes"]
-    gradient_norm: Float[Array, " passes"]
 
 
 class ChaosMartingale(Martingale):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.functions import SHARPNESS, published_dates
-from jaxopt_amer.dual.chaos.martingale import ChaosMartingale, History
+from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
 from jaxopt_amer.dual.chaos.objective import Objective, Sums
 from jaxopt_amer.dual.chaos.polyak import Record, polyak_descent
 from jaxopt_amer.dual.chaos.samples import Sample, Simulated, Stored, block_count, checked_sample
@@ -22,6 +22,7 @@ from jaxopt_amer.montecarlo.devices import local
 from jaxopt_amer.montecarlo.domain import Domain
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import IN_SAMPLE, Estimate
+from jaxopt_amer.montecarlo.history import History
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.optim.supplied import Optimizer, checked_optimizer
 from jaxopt_amer.support.cautions import warn

@@ -41,10 +41,7 @@ class Simulated(eqx.Module):
 
     def block(self, index: Any) -> tuple[PathNormals, PerDate]:
         paths = simulate(self.problem, self.draws.block(index))
-        totals = (
-            paths.payoffs if paths.flows is None else paths.payoffs + paths.flows.cumsum(axis=0)
-        )
-        return paths.normals, stop_table(self.problem, totals).astype(self.dtype)
+        return paths.normals, stop_table(self.problem, paths).astype(self.dtype)
 
     def kept_if_small(self) -> "Sample":
         numbers = self.paths * (self.problem.steps + 1) * (self.problem.factors + 1)

@@ -7,22 +7,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.contracts.payoffs import Vanilla
 from jaxopt_amer.contracts.reward import Reward
 from jaxopt_amer.contracts.statistics import Statistic
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.montecarlo.interfaces import Policy
+from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.foreign import with_float_leaves
-from jaxopt_amer.support.formatting import Readable
-from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
+from jaxopt_amer.support.shapes import PerPath, Prices, Scalar, State
 
 
-class Boundary(Readable):
+class Boundary(Policy):
     """The rule "exercise once h ≤ 0". Its float fields are its parameters.
 
-    A subclass gives `h` alone; every derivative comes from autodiff.
+    A subclass gives `h` alone; every derivative comes from autodiff. As a policy, it is
+    consulted on the dates of the bound, today's included.
     """
 
     @abc.abstractmethod
@@ -30,6 +32,16 @@ class Boundary(Readable):
         self, prices: Float[Array, " assets"], time: Scalar, option: Option, model: Model
     ) -> Scalar:
         """Positive where the holder waits, for one path. It should cross zero with a slope."""
+
+    def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        return self.gap_on(problem, date, state) <= 0
+
+    def undecided(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
+        return jnp.isnan(self.gap_on(problem, date, state))
+
+    def gap_on(self, problem: Problem, date: Array | int, state: State) -> PerPath:
+        prices, time = problem.prices(state), problem.times[date]
+        return gaps(self, prices, time, problem.option, problem.model)
 
 
 def gaps(

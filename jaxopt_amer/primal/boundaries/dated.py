@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxopt_amer.montecarlo.paths import Paths
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, gaps
+from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
 from jaxopt_amer.support.shapes import PerPath, Scalar, State
 
@@ -23,9 +23,7 @@ class DatedRule(eqx.Module):
     control: Lognormal | None
 
     def gap(self, date: Array | int, state: State) -> PerPath:
-        problem = self.problem
-        prices, time = problem.prices(state), problem.times[date]
-        return gaps(self.boundary, prices, time, problem.option, problem.model)
+        return self.boundary.gap_on(self.problem, date, state)
 
     def reward(self, date: Array | int, state: State) -> PerPath:
         """The discounted payoff, less the European option's value where there is a control."""
@@ -35,6 +33,14 @@ class DatedRule(eqx.Module):
             return paid
         level, time = problem.level(state), problem.times[date]
         return paid - self.control.european(problem.option, level, time)
+
+    def priced(self, mean_reward: Scalar) -> Scalar:
+        """What a mean of `reward` is worth to the holder."""
+        option = self.problem.option
+        if self.control is not None:
+            level = self.problem.level(self.problem.start(1))[0]
+            mean_reward += self.control.european(option, level, jnp.zeros(()))
+        return option.sign * mean_reward
 
     def step_spread(self) -> Scalar:
         """The standard deviation of h over an average step, from a few fixed moves."""
@@ -46,6 +52,18 @@ class DatedRule(eqx.Module):
         length = jnp.maximum(problem.times[last + 1] - problem.times[last], 1e-20)
         spread = self.gap(last, moved).std() * jnp.sqrt(problem.times[-1] / problem.steps / length)
         return jax.lax.stop_gradient(spread)
+
+    def step_scales(self) -> tuple[Scalar, Scalar]:
+        """`step_spread`, and by how much more than that h drifts over an average step."""
+        problem, spread = self.problem, self.step_spread()
+
+        def onward(state: State, date: Array) -> tuple[State, State]:
+            return (problem.advance(date, state, jnp.zeros((problem.factors, 1))),) * 2
+
+        dates = jnp.arange(problem.steps)
+        states = jax.lax.scan(onward, problem.start(1), dates)[1]
+        drift = jnp.ptp(jax.vmap(self.gap)(dates + 1, states)) / problem.steps
+        return spread, jax.lax.stop_gradient(jnp.where(drift > spread, drift - spread, 0))
 
     def held_values(self, paths: Paths, width: Scalar) -> tuple[PerPath, PerPath]:
         """The reward for waiting today, then exercising gradually as h falls through ±width, and

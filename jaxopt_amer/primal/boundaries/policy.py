@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxopt_amer.montecarlo.domain import Domain
+from jaxopt_amer.montecarlo.history import History
 from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.primal.boundaries.base import Boundary
-from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.stopping import Stopping, can_watch
 from jaxopt_amer.support.shapes import PerPath, State
 
@@ -23,23 +23,24 @@ class BoundaryPolicy(Policy):
     A boundary fitted for `continuous` exercise is met late on a grid, so the policy exercises
     earlier by the mean overshoot. A fit learns little of h today, when all paths coincide, so it
     settles `exercise_today` by comparing the payoff with the value of waiting.
+    `history` has the `value`, `objective` and `gradient_norm` of each iteration of the search.
     """
 
     boundary: Boundary
     exercise_today: Bool[Array, ""]
     domain: Domain
     continuous: bool = eqx.field(static=True)
+    history: History | None = eqx.field(default=None, repr=False)
 
     def exercises(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
         return jnp.where(date == 0, self.exercise_today, self._margin(problem, date, state) <= 0)
 
     def undecided(self, problem: Problem, date: Array, state: State) -> Bool[Array, " paths"]:
-        """Where h is NaN, so that `exercises` means nothing."""
         return (date > 0) & jnp.isnan(self._margin(problem, date, state))
 
     def _margin(self, problem: Problem, date: Array, state: State) -> PerPath:
         if not (self.continuous and can_watch(problem.model)):
-            return DatedRule(self.boundary, problem, None).gap(date, state)
+            return self.boundary.gap_on(problem, date, state)
         stopping = Stopping(self.boundary, problem.option, problem.model, None, problem.steps)
         length = jnp.maximum(problem.times[date + 1] - problem.times[date], 1e-20)
         distance = stopping.plane(state, problem.times[date], length).distance

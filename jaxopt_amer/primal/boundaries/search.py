@@ -16,9 +16,7 @@ from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.optim.supplied import Optimizer, checked_optimizer
-from jaxopt_amer.primal.boundaries.ascent import (
-    Ascent,
-)
+from jaxopt_amer.primal.boundaries.ascent import Ascent
 from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, parameter_count
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import PiecewiseBoundary, Threshold
@@ -137,7 +135,7 @@ class BoundarySearch(Readable):
 
         newton = parameter_count(boundary) <= _MOST_FOR_NEWTON and self.optimizer is None
         starts = start_points(rule, pilot) if newton else None
-        boundary, today = Ascent(
+        boundary, today, history = Ascent(
             rule,
             starts,
             Draws.of(key, Purpose.FIT, self.paths),
@@ -150,7 +148,8 @@ class BoundarySearch(Readable):
         ).run(pilot, progress)
         require_numbers(DatedRule(boundary, problem, control), pilot)
         substeps = 1 if model.exact else -(-self.steps // problem.steps)
-        return BoundaryPolicy(boundary, today, Domain.of(problem, substeps), self.continuous)
+        domain = Domain.of(problem, substeps)
+        return BoundaryPolicy(boundary, today, domain, self.continuous, history)
 
     def _family(self, problem: Problem, key: PRNGKeyArray) -> Any:
         option, model = problem.option, problem.model

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.contracts.option import Option
@@ -22,7 +22,7 @@ from jaxopt_amer.montecarlo.memory import require_memory
 from jaxopt_amer.primal.boundaries.base import Boundary, checked_boundary, parameter_count
 from jaxopt_amer.primal.boundaries.stopping import Plane, Stopping, require_american
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
-from jaxopt_amer.primal.boundaries.touches import has_time_left, run_to_stop
+from jaxopt_amer.primal.boundaries.touches import Stopped, has_time_left, run_to_stop
 from jaxopt_amer.primal.boundaries.value import european_control, finished
 from jaxopt_amer.primal.boundaries.vetting import vet
 from jaxopt_amer.support.inputs import POSITIVE, count, real, switch
@@ -37,6 +37,8 @@ _FEWEST_LANES = 128
 # Paths that touch are splashed a group at a time, so that the others cost nothing.
 _GROUPS = 5
 _NUMBERS_PER_SPLASH = 4
+# In standard deviations of a step: a drift beyond this leaves the noise no part in a splash.
+_SWEPT = 10.0
 
 
 @entry_point
@@ -63,27 +65,31 @@ def splash_gradient(
         epsilon: starts the splashes this far from the boundary, in standard deviations of a year's
             move, at a bias of that order. By default the limit at zero is sampled exactly.
     """
-    boundary = checked_boundary(boundary)
-    require_american(option, model, "The splash gradient")
-    vet(boundary, option, model)
     steps, paths = count("steps", steps, most=MOST_DATES), checked_paths("paths", paths)
     splashes = count("splashes", splashes)
-    distance = None if epsilon is None else real("epsilon", epsilon, POSITIVE)
-    market = european_control(option, model) if switch("control", control) else None
-    stopping = Stopping(boundary, option, model.prepared(), market, steps)
+    stopping, distance = splash_settings(boundary, option, model, steps, control, epsilon)
     block = min(splash_block(stopping, splashes), paths)
     inputs = (stopping, block, splashes, distance)
     moments = average(_padded_samples, inputs, key=key, paths=paths, block=block)
-    caveats = stopping.caveats
-    if epsilon is not None:
-        caveats += ("The splashes began at a finite distance. The error leaves that bias out.",)
+    caveats = stopping.splash_caveats(epsilon)
     touching = known(moments.mean[2])
     if touching is not None and (touches := round(float(touching) * paths)) < FEWEST_PAYING:
         caveats += (
             f"Only {touches} of {paths:,} paths touched the boundary, so the standard errors "
             "cannot be trusted. Move it nearer, or use more paths.",
         )
-    return finished(moments, caveats, (boundary, option, model), paths)
+    return finished(moments, caveats, (stopping.boundary, option, model), paths)
+
+
+def splash_settings(
+    boundary: Boundary, option: Option, model: Model, steps: int, control: bool, epsilon: Any
+) -> tuple[Stopping, Scalar | None]:
+    boundary = checked_boundary(boundary)
+    require_american(option, model, "The splash")
+    vet(boundary, option, model)
+    distance = None if epsilon is None else real("epsilon", epsilon, POSITIVE)
+    market = european_control(option, model) if switch("control", control) else None
+    return Stopping(boundary, option, model.prepared(), market, steps), distance
 
 
 def splash_block(stopping: Stopping, splashes: int) -> int:
@@ -95,29 +101,34 @@ def splash_block(stopping: Stopping, splashes: int) -> int:
     return block
 
 
+def first_touches(stopping: Stopping, draws: Draws, paths: int) -> tuple[Stopped, Array]:
+    """Paths from today to their stops, and which of those the boundary's parameters can move."""
+    start, today = stopping.start(paths), jnp.zeros(paths)
+    stop = run_to_stop(stopping, start, today, branch(draws.bits(2)[:, 0], 0))
+    # A rule that stops today does so for all nearby parameters too.
+    waits = stopping.gap(start[:, :1], today[0]) > 0
+    counts = stop.touched & has_time_left(stopping, stop.time) & waits
+    return stop._replace(state=onto_boundary(stopping, stop.state, stop.time, counts)), counts
+
+
 def splash_samples(
     stopping: Stopping, draws: Draws, paths: int, splashes: int, epsilon: Scalar | None = None
-) -> tuple[Any, PerPath, PerPath]:
+) -> tuple[Any, PerPath, PerPath, PerPath]:
     """One gradient for each path, shaped like the boundary, with the paths on the last axis.
 
-    Then 1 where the path was paid anything, and 1 where it touched.
+    Then 1 where the path was paid anything, 1 where it touched, and its reward.
     """
-    stopping, key = stopping.prepared(), draws.bits(2)[:, 0]
-    travelling, splashing = branch(key, 0), branch(key, 1)
-    start, today = stopping.start(paths), jnp.zeros(paths)
-    state, time, touched, _ = run_to_stop(stopping, start, today, travelling)
-    paid, is_lost = stopping.pays(state), jnp.isnan(time)
-    # A rule that stops today does so for all nearby parameters too.
-    counts = touched & has_time_left(stopping, time) & (stopping.gap(start[:, :1], today[0]) > 0)
-    state, time = jnp.where(counts, state, start), jnp.where(counts, time, 0)
-    state = onto_boundary(stopping, state, time, counts)
+    stopping, splashing = stopping.prepared(), branch(draws.bits(2)[:, 0], 1)
+    (state, time, touched), counts = first_touches(stopping, draws, paths)
+    paid, is_lost, reward = stopping.pays(state), jnp.isnan(time), stopping.reward(state, time)
+    state, time = jnp.where(counts, state, stopping.start(paths)), jnp.where(counts, time, 0)
     size = -(-paths // _GROUPS)
     order = jnp.nonzero(counts, size=size * _GROUPS, fill_value=paths)[0].reshape(_GROUPS, size)
 
     def splash_group(index: Array, mismatch: PerPath) -> PerPath:
         chosen, key = order[index], branch(splashing, index)
         where, when, wanted = (x.at[..., chosen].get(mode="clip") for x in (state, time, counts))
-        found, _ = slope_mismatch(stopping, where, when, key, splashes, epsilon, wanted)
+        found = slope_mismatch(stopping, where, when, key, splashes, epsilon, wanted).mean(axis=1)
         return mismatch.at[chosen].set(found, mode="drop")
 
     mismatch = jax.lax.fori_loop(0, -(-counts.sum() // size), splash_group, jnp.zeros(paths))
@@ -128,7 +139,7 @@ def splash_samples(
     moves = jax.vmap(lambda x, t: eqx.filter_grad(gap)(stopping.boundary, x, t), (1, 0), -1)
     rest = jnp.where(is_lost, jnp.nan, 0)
     gradients = jax.tree.map(lambda x: jnp.where(counts, mismatch * x, rest), moves(state, time))
-    return gradients, paid.astype(time.dtype), touched.astype(time.dtype)
+    return gradients, paid.astype(time.dtype), touched.astype(time.dtype), reward
 
 
 def onto_boundary(
@@ -137,7 +148,7 @@ def onto_boundary(
     """Moves touches of the linearised boundary, along the conormal, onto the true one."""
     if stopping.straight:
         return state
-    plane = stopping.plane(state, time, _first_step(stopping, time))
+    plane = stopping.plane(state, time, first_step(stopping, time))
     return jnp.where(wanted, state - plane.distance * plane.conormal, state)
 
 
@@ -149,12 +160,15 @@ def slope_mismatch(
     splashes: int,
     epsilon: Scalar | None,
     wanted: Bool[Array, " paths"],
-) -> tuple[PerPath, PerPath]:
-    """∂(u - V)/∂h at points of the boundary, and the steps that each estimate took.
+) -> Float[Array, "points splashes"]:
+    """Each splash's estimate of ∂(u - V)/∂h at points of the boundary.
 
     u - V vanishes on the boundary, so its derivative along the conormal gives that in h.
     """
-    plane = stopping.plane(state, time, _first_step(stopping, time))
+    length = first_step(stopping, time)
+    plane = stopping.plane(state, time, length)
+    onward = (jnp.broadcast_to(plane.motion.drift, state.shape), jnp.ones_like(time))
+    gain = jax.jvp(stopping.reward, (state, time), onward)[1]
     conormal = jnp.broadcast_to(plane.conormal, state.shape)
     reward, reward_slope = jax.jvp(lambda x: stopping.reward(x, time), (state,), (conormal,))
 
@@ -173,8 +187,11 @@ def slope_mismatch(
         start, later, weight, early = state + epsilon * planes.conormal, time, 1 / epsilon, 0
     stop = run_to_stop(stopping, start, later, running, wanted=wanted, lanes=lanes)
     slopes = weight * (stopping.reward(stop.state, stop.time) - reward) + early
-    mismatch = computed_once(slopes).reshape(-1, splashes).mean(axis=1) - reward_slope
-    return mismatch / plane.slope, stop.work.reshape(-1, splashes).sum(axis=1)
+    mismatch = computed_once(slopes).reshape(-1, splashes) - reward_slope[:, None]
+    # Where the drift carries every splash straight back, u - V is what V gains on the way.
+    is_swept = plane.speed * jnp.sqrt(length) < -_SWEPT
+    swept = gain / jnp.where(is_swept, -plane.speed, 1)
+    return jnp.where(is_swept[:, None], swept[:, None], mismatch) / plane.slope[:, None]
 
 
 def _limit(
@@ -189,7 +206,7 @@ def _limit(
 
     Returns the survivors' states, times and weights, and the part due to the early returns.
     """
-    length, speed, factors = _first_step(stopping, time), plane.speed, stopping.model.factors
+    length, speed, factors = first_step(stopping, time), plane.speed, stopping.model.factors
     normals, uniform = noise(key, len(time), normals=factors * (factors > 1), uniforms=2)
     sideways = plane.along(normals) if factors > 1 else 0.0
     density = jnp.sqrt(2 / (jnp.pi * length))
@@ -210,13 +227,13 @@ def _limit(
     return survivor, time + length, weight, early
 
 
-def _first_step(stopping: Stopping, time: PerPath) -> PerPath:
+def first_step(stopping: Stopping, time: PerPath) -> PerPath:
     return jnp.maximum(jnp.minimum(stopping.step, stopping.option.maturity - time), 1e-20)
 
 
 def _padded_samples(inputs: tuple[Stopping, int, int, Scalar | None], draws: Draws) -> Any:
     stopping, paths, splashes, epsilon = inputs
-    samples = splash_samples(stopping, draws, paths, splashes, epsilon)
+    samples = splash_samples(stopping, draws, paths, splashes, epsilon)[:3]
     # A sample smaller than a chunk simulates only the paths that will be counted.
     padding = (0, draws.paths - paths)
     return jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]), samples)

@@ -5,13 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.base import Boundary, level_of, side
+from jaxopt_amer.primal.boundaries.base import Boundary, gaps, level_of, side
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.families import Threshold, in_logs
 from jaxopt_amer.primal.boundaries.lognormal import Lognormal
@@ -20,11 +21,17 @@ from jaxopt_amer.support.shapes import Scalar
 
 # Today's levels to try, in standard deviations of the statistic at maturity beyond the strike.
 _DEPTHS = (0.15, 0.3, 0.5, 0.75, 1.0, 1.3, 1.7, 2.2, 3.0, 4.0, 6.0, 10.0)
+_REACHES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 2.0)
 # Each start point moves the boundary by about this many of those standard deviations.
 _MOVE = 0.15
 # Limits the move of parameters that nearly cancel one another, where h is far from linear.
 _RIDGE = 3e-3
 _METRIC_PATHS = 16
+# Training starts this far outside the boundary, in those standard deviations, less a few of a step
+# where there are dates.
+_CLEARANCE, _STEPS_INSIDE = 0.15, 2.0
+# The factors on the spot that are tried for that, the nearest first.
+_FACTORS = np.exp(np.append(0, np.outer(np.geomspace(1e-3, 2, 100), [1, -1]).ravel()))
 
 
 @eqx.filter_jit
@@ -51,6 +58,11 @@ def first_guess(
         relative = jnp.maximum(jnp.log(final).std(), drifted / final.mean() + 1e-4)
         levels = jnp.where(strike > 0, strike * jnp.exp(depths * relative), levels)
 
+    # A spot deep in the money, with little noise, is beyond all of those.
+    reach = jnp.abs(today[0] - strike) + jnp.abs(final.mean() - today[0])
+    beyond = today[0] + sign * reach * jnp.array(_REACHES)
+    levels = jnp.append(levels, jnp.where(beyond * today[0] > 0, beyond, levels[-1]))
+
     def guess(level: Scalar) -> Boundary:
         if isinstance(family, NeuralBoundary):
             return family.at_level(level, problem.option)
@@ -74,16 +86,39 @@ def start_points(rule: DatedRule, draws: Draws) -> Any:
     problem = rule.problem
     states = simulate(problem, draws).states[..., :_METRIC_PATHS]
 
-    def gaps(flat: Array) -> Array:
+    def on_paths(flat: Array) -> Array:
         moved = DatedRule(eqx.combine(unravel(flat), rest), problem, None)
         return jax.vmap(moved.gap)(jnp.arange(problem.steps + 1), states).ravel()
 
-    shifts = jax.jacfwd(gaps)(flat)
+    shifts = jax.jacfwd(on_paths)(flat)
     size = jnp.sqrt(jnp.mean(shifts**2, axis=0))
     size = jnp.where(size > 0, size, 1 / (jnp.abs(flat) + (flat == 0)))
     correlation = (shifts / size).T @ (shifts / size) / len(shifts)
     values, vectors = jnp.linalg.eigh(correlation + jnp.diag(1 - jnp.diag(correlation)))
-    reach = _MOVE * jnp.maximum(rule.step_spread() * problem.steps**0.5, 1e-3 * gaps(flat).std())
+    reach = _MOVE * jnp.maximum(
+        _over_life(*rule.step_scales(), problem), 1e-3 * on_paths(flat).std()
+    )
     reach = jnp.where(reach > 0, reach, 1e-3 * jnp.abs(flat * size).max() + 1e-9)
     moves = reach * (vectors / jnp.sqrt(values + _RIDGE)).T / size
     return jax.vmap(unravel)(flat + jnp.vstack([jnp.zeros_like(flat), moves, -moves]))
+
+
+def from_outside(rule: DatedRule, *, continuous: bool) -> DatedRule:
+    """The rule, with the spot moved if it is in or next to the exercise region.
+
+    From there paths stop at once, and teach a search nothing.
+    """
+    problem = rule.problem
+    if not eqx.is_inexact_array(vars(problem.model).get("spot")):
+        return rule
+    factors = jnp.asarray(_FACTORS)
+    prices, time = problem.prices(problem.start(1)) * factors, problem.times[0 if continuous else 1]
+    gap = gaps(rule.boundary, prices, time, problem.option, problem.model)
+    spread, drift = rule.step_scales()
+    least = _CLEARANCE * _over_life(spread, drift, problem) - _STEPS_INSIDE * spread * (not continuous)
+    factor = factors[jnp.argmax(gap >= least)]
+    return eqx.tree_at(lambda r: r.problem.model.spot, rule, replace_fn=lambda spot: spot * factor)
+
+
+def _over_life(spread: Scalar, drift: Scalar, problem: Problem) -> Scalar:
+    return spread * problem.steps**0.5 + drift * problem.steps

@@ -32,6 +32,7 @@ from jaxopt_amer.primal.boundaries.lognormal import (
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.shapes import (
     PerPath,
+    Prices,
     Scalar,
     State,
     StepNormals,
@@ -121,6 +122,15 @@ class Stopping(eqx.Module):
             *(() if self.model.exact else (stepped(self.steps),)),
         )
 
+    def splash_caveats(self, epsilon: object) -> tuple[str, ...]:
+        finite = "The splashes began at a finite distance. The error leaves that bias out."
+        return self.caveats if epsilon is None else (*self.caveats, finite)
+
+    def state_at(self, prices: Prices) -> State:
+        if isinstance(self.model, Diffusion):
+            return prices
+        return jnp.log(prices / self.model.prices(self.start(1)))
+
     def start(self, paths: int) -> State:
         return jnp.repeat(self.model.start()[:, None], paths, axis=1)
 
@@ -129,13 +139,17 @@ class Stopping(eqx.Module):
         time = jnp.where(time > self.option.maturity, self.option.maturity, time)
         return gaps(self.boundary, self.model.prices(state), time, self.option, self.model)
 
+    def paid(self, prices: Prices, time: PerPath) -> PerPath:
+        """The discounted payoff, negated where the issuer exercises."""
+        level = level_of(prices, time, self.option)
+        return self.option.sign * self.model.discount(time) * self.option.payoff.amount(level)
+
     def reward(self, state: State, time: PerPath) -> PerPath:
-        """It is negated where the issuer exercises."""
-        level = level_of(self.model.prices(state), time, self.option)
-        paid = self.option.sign * self.model.discount(time) * self.option.payoff.amount(level)
+        prices = self.model.prices(state)
         if self.control is None:
-            return paid
-        return paid - self.control.european(self.option, level, time)
+            return self.paid(prices, time)
+        level = level_of(prices, time, self.option)
+        return self.paid(prices, time) - self.control.european(self.option, level, time)
 
     def pays(self, state: State) -> Bool[Array, " paths"]:
         payoff = self.option.payoff

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jaxopt_amer.primal.boundaries.stopping import Stopping
 from jaxopt_amer.primal.boundaries.streams import Stream, branch, noise
@@ -18,12 +18,11 @@ _SLIVER = 1e-4
 
 
 class Stopped(NamedTuple):
-    """Where and when each path stopped, whether on the boundary, and after how many steps."""
+    """Where and when each path stopped, and whether on the boundary."""
 
     state: State
     time: PerPath
     touched: Bool[Array, " paths"]
-    work: Int[Array, " paths"]
 
 
 class _Walk(NamedTuple):
@@ -34,7 +33,6 @@ class _Walk(NamedTuple):
     running: Bool[Array, " paths"]
     touched: Bool[Array, " paths"]
     end: PerPath
-    work: Int[Array, " paths"]
 
 
 def run_to_stop(
@@ -53,7 +51,7 @@ def run_to_stop(
     walking, placing = branch(key, 0), branch(key, 1)
     running = wanted & has_time_left(stopping, time)
     never = jnp.zeros_like(running)
-    walk = _Walk(state, time, running, never, jnp.zeros_like(time), never.astype(jnp.int32))
+    walk = _Walk(state, time, running, never, jnp.zeros_like(time))
     if stopping.straight:
         walk = _step(stopping, walk, *_noise(walking, stopping, walk))
     elif lanes is None or lanes >= len(time):
@@ -105,7 +103,6 @@ def _step(stopping: Stopping, walk: _Walk, normals: StepNormals, uniform: Array)
         moves & has_time_left(stopping, time),
         walk.touched | touches,
         jnp.where(touches, end, walk.end),
-        walk.work + walk.running,
     )
 
 
@@ -148,5 +145,4 @@ def _placed(stopping: Stopping, walk: _Walk, key: Stream) -> Stopped:
         jnp.where(walk.touched, touch, walk.state),
         jnp.where(walk.touched, walk.time + elapsed, walk.time),
         walk.touched,
-        walk.work,
     )

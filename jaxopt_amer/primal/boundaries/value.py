@@ -68,23 +68,15 @@ def boundary_value(
             a step from the boundary, 0.1 by default. Zero is the hard rule, whose autodiff gradient
             is zero.
     """
-    boundary, paths = checked_boundary(boundary), checked_paths("paths", paths)
-    fewest = count("steps", _STEPS if steps is None else steps, most=MOST_DATES)
+    paths = checked_paths("paths", paths)
     width = real("band", _BAND if band is None else band, NON_NEGATIVE)
-    problem = dated_problem(option, model, None, fewest)
-    vet(boundary, option, model)
-    market = european_control(option, model) if switch("control", control) else None
-    if isinstance(option.exercise, American):
-        require_american(option, model, "boundary_value of an American option")
+    rule = rule_for(boundary, option, model, steps, "boundary_value", switch("control", control))
+    if isinstance(rule, Stopping):
         if band is not None:
             warn("band has no effect on an American option, which is watched continuously.")
-        rule = Stopping(boundary, option, problem.model, market, fewest)
         caveats, numbers = rule.caveats, (rule.steps + 16) * (model.assets + 2)
     else:
-        if steps is not None and model.exact:
-            warn(f"steps = {steps} has no effect, as the model is exact from one date to the next.")
-        rule = DatedRule(boundary, problem, market)
-        caveats, numbers = caveats_of(problem), numbers_per_path(problem)
+        caveats, numbers = caveats_of(rule.problem), numbers_per_path(rule.problem)
     samples = max(-(-paths // 2), 2) if antithetic else paths
     block = block_size(numbers, largest=4096)
     require_memory(16 * block * numbers, f"A block of {block:,} paths", "Use fewer steps or dates.")
@@ -92,12 +84,36 @@ def boundary_value(
     # Compiled whole, the loop is traced once, however often `grad` is called outside `jit`.
     run = _compiled_average if is_traced((inputs, key)) else average
     moments = run(path_values, inputs, key=key, paths=samples, block=min(block, samples))
-    estimate = finished(moments, caveats, (boundary, option, model), paths)
+    estimate = finished(moments, caveats, (rule.boundary, option, model), paths)
     if not is_transformed():
         return estimate
     is_hard = isinstance(rule, DatedRule) and not known(width)
-    subject = _Followed(boundary, option, model, frozen(problem), frozen(width), fewest, is_hard)
+    fewest = _STEPS if steps is None else int(steps)
+    like = frozen(dated_problem(option, model, None, fewest))
+    subject = _Followed(rule.boundary, option, model, like, frozen(width), fewest, is_hard)
     return guarded(estimate, subject, key=key, paths=paths, block=block)
+
+
+def rule_for(
+    boundary: Boundary,
+    option: Option,
+    model: Model,
+    steps: int | None,
+    caller: str,
+    control: bool = False,
+) -> Stopping | DatedRule:
+    """The boundary, watched continuously if the option is American, and otherwise on its dates."""
+    boundary = checked_boundary(boundary)
+    fewest = count("steps", _STEPS if steps is None else steps, most=MOST_DATES)
+    problem = dated_problem(option, model, None, fewest)
+    vet(boundary, option, model)
+    market = european_control(option, model) if control else None
+    if isinstance(option.exercise, American):
+        require_american(option, model, f"{caller} of an American option")
+        return Stopping(boundary, option, problem.model, market, fewest)
+    if steps is not None and model.exact:
+        warn(f"steps = {steps} has no effect, as the model is exact from one date to the next.")
+    return DatedRule(boundary, problem, market)
 
 
 class _Followed(Subject):
