@@ -12,11 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 import jaxopt_amer as ja
-from jaxopt_amer.primal.boundaries.splash import slope_mismatch
-from jaxopt_amer.primal.boundaries.stopping import Stopping
 
 AMERICAN_PRICE = 9.209497
-_BATCH = 2**15
 
 
 def source_put() -> _reference.Contract:
@@ -74,60 +71,50 @@ class Ball(ja.Boundary):
 
     centre: Array
 
-    def h(self, prices: Array, time: Array, option: ja.Option, model: ja.Model) -> Array:
+    def h(self, prices: Array, time: Array, option: Any, model: Any) -> Array:
         return (1 + time / 2) ** 2 - jnp.sum((prices - self.centre) ** 2)
 
 
-class KnownSolution(Stopping):
+class KnownSolution(eqx.Module):
     """d ln X = σ dW, with the reward u + lift (T - t) h, where u solves the backward equation.
 
-    So ∂(u - V)/∂h = -lift (T - t) on the boundary. Without the lift any stopping rule looks right.
+    So u is the rule's value whatever the lift. Without one, any stopping rule would look right.
     """
 
     sigma: Array
     frequency: Array
     lift: Array
-    length: Array
 
     @staticmethod
-    def of(assets: int, lift: float, length: float) -> "KnownSolution":
-        sigma = np.array([[0.3, 0, 0], [0.09, 0.27, 0], [0.06, -0.09, 0.24]])[:assets, :assets]
-        sigma, centre = jnp.asarray(sigma), jnp.asarray(np.full(assets, 3.0))
-        drift, diffusion = (jax.tree_util.Partial(f, sigma) for f in (_ito_drift, _proportional))
-        model = ja.Diffusion(spot=centre, drift=drift, diffusion=diffusion)
-        numbers = map(jnp.asarray, (np.array([2.0, -1.4, 1.0])[:assets], lift, length))
-        return KnownSolution(Ball(centre), source_put()[0], model, None, 1, sigma, *numbers)
+    def of(assets: int, lift: float, scale: float = 1.0) -> "KnownSolution":
+        sigma = scale * np.array([[0.3, 0, 0], [0.09, 0.27, 0], [0.06, -0.09, 0.24]])
+        numbers = (sigma[:assets, :assets], np.array([2.0, -1.4, 1.0])[:assets], float(lift))
+        return KnownSolution(*map(jnp.asarray, numbers))
 
     @property
-    def step(self) -> Array:
-        return self.length
+    def ball(self) -> Ball:
+        return Ball(jnp.full(len(self.sigma), 3.0))
 
-    def reward(self, state: Array, time: Array) -> Array:
+    def solution(self, prices: Array, time: Any) -> Array:
         decay = jnp.exp(-(1 - time) * jnp.sum((self.frequency @ self.sigma) ** 2) / 2)
-        solution = decay * jnp.cos(self.frequency @ jnp.log(jnp.maximum(state, 1e-9)))
-        return solution + self.lift * (1 - time) * self.gap(state, time)
+        return decay * jnp.cos(self.frequency @ jnp.log(jnp.maximum(prices, 1e-9)))
 
-    def point_on_boundary(self) -> np.ndarray:
-        direction = np.array([2.0, 1.0, -2.0])[: self.model.assets]
-        return 3 + direction / np.linalg.norm(direction)
+    def __call__(self, prices: Array, time: Array) -> Array:
+        gap = self.ball.h(prices, time, None, None)
+        return self.solution(prices, time) + self.lift * (1 - time) * gap
 
-
-def splashes_at(
-    stopping: Stopping, point: Any, key: Array, splashes: int, epsilon: float | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Single-splash estimates of ∂(u - V)/∂h at a state on today's boundary, and their steps."""
-    distance = None if epsilon is None else np.asarray(epsilon)
-    keys = jax.random.split(key, -(-splashes // _BATCH))
-    batches = [_splash_batch(stopping, np.asarray(point), part, distance) for part in keys]
-    return np.hstack([batch[0] for batch in batches]), np.hstack([batch[1] for batch in batches])
-
-
-@eqx.filter_jit
-def _splash_batch(stopping: Stopping, point: Array, key: Array, epsilon: Any) -> tuple[Any, Any]:
-    state, stream = jnp.repeat(point[:, None], _BATCH, 1), jax.random.bits(key, (2,), jnp.uint32)
-    return slope_mismatch(
-        stopping.prepared(), state, jnp.zeros(_BATCH), stream, 1, epsilon, jnp.ones(_BATCH, bool)
-    )
+    def error(self, key: Array, **settings: Any) -> ja.Estimate:
+        """That of `normal_derivative`, at one point of today's boundary."""
+        centre, direction = self.ball.centre, np.array([2.0, 1.0, -2.0])[: len(self.sigma)]
+        outward = direction / np.linalg.norm(direction)
+        parts = (_ito_drift, _proportional)
+        drift, diffusion = (jax.tree_util.Partial(part, self.sigma) for part in parts)
+        model = ja.Diffusion(spot=centre, drift=drift, diffusion=diffusion, steps=1)
+        option = ja.Option(ja.Reward(self), ja.American(maturity=1))
+        point = {"prices": centre + outward, "time": 0.0}
+        found = ja.normal_derivative(self.ball, option, model, key=key, **point, **settings)
+        exact = -outward @ jax.grad(self.solution)(centre + outward, 0.0)
+        return ja.Estimate(found.value - exact, found.stderr)
 
 
 def _ito_drift(sigma: Array, prices: Array, time: Array) -> Array:

@@ -1,6 +1,8 @@
 """What every experiment shares: its command line, its clock and its table."""
 
 import dataclasses
+import importlib.metadata
+import json
 import os
 import platform
 import resource
@@ -12,6 +14,8 @@ from typing import Any, TypeVar
 
 import jax
 import tyro
+
+_PACKAGES = ("jaxopt-amer", "jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "QuantLib")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,10 +58,23 @@ def peak_megabytes(usage: resource.struct_rusage | None = None) -> int:
 
 
 def write_table(config: BaseConfig, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Prints the rows as Markdown, and saves them as `name`.md."""
+    """Prints the rows as Markdown, and saves them as `name`.md, with the run in `name`.json."""
     lines = [list(rows[0]), ["---"] * len(rows[0])]
     lines += [[f"{x:.6g}" if isinstance(x, float) else str(x) for x in r.values()] for r in rows]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     machine = f"{platform.machine()}, {os.cpu_count()} cores, jax {jax.__version__}"
     (config.output / f"{name}.md").write_text(f"{table}\n{machine}\n", encoding="utf-8")
+    run = {
+        "script": Path(sys.argv[0]).name,
+        "config": {key: x for key, x in dataclasses.asdict(config).items() if key != "output"},
+        "versions": {"python": platform.python_version()} | _installed_versions(),
+        "machine": machine,
+    }
+    record = json.dumps(run, indent=2, default=str)
+    (config.output / f"{name}.json").write_text(f"{record}\n", encoding="utf-8")
     print(f"\n{name} ({machine})\n\n{table}", flush=True)
+
+
+def _installed_versions() -> dict[str, str]:
+    found = (next(iter(importlib.metadata.distributions(name=name)), None) for name in _PACKAGES)
+    return {package.name: package.version for package in found if package is not None}

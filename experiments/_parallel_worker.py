@@ -1,4 +1,7 @@
-"""One process of parallel_efficiency.py, pinned to one core."""
+"""One process of parallel_efficiency.py, pinned to one core.
+
+Private imports: it times one pass and one exchange alone, and reads their compiled text.
+"""
 
 import json
 import math

@@ -14,7 +14,6 @@ from _boundaries import flat
 from jaxtyping import Array
 
 import jaxopt_amer as ja
-from jaxopt_amer.primal.boundaries.streams import noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,19 +57,17 @@ def step_cost(config: Config, key: Array) -> list[dict[str, Any]]:
     step = _harness.timed_warm(lambda: gradient(problem, keys), 21)[1]
 
     # A path takes two normals and two uniforms, and a splash two more uniforms.
-    def own(key: Array) -> Any:
-        stream = jax.random.bits(key, (2,), jnp.uint32)
-        return noise(stream, 50, normals=2, uniforms=2), noise(~stream, 2500, normals=2, uniforms=4)
-
-    def default(key: Array) -> Any:
-        return jax.random.normal(key, (2, 2550)), jax.random.uniform(key, (4 * 2500 + 2 * 50,))
+    def draw(key: Array) -> Any:
+        normals = jax.random.normal(key, (2, 2550), jnp.float32)
+        return normals, jax.random.uniform(key, (4 * 2500 + 2 * 50,), jnp.float32)
 
     rows = []
-    for name, draw in [("the splash's own generator", own), ("jax.random's default", default)]:
-        seconds = _harness.timed_warm(functools.partial(jax.jit(jax.vmap(draw)), keys), 21)[1]
+    for name in ("philox4x32", "threefry2x32"):
+        seeds = jax.random.split(jax.random.key(config.seed, impl=name), config.runs)
+        seconds = _harness.timed_warm(functools.partial(jax.jit(jax.vmap(draw)), seeds), 21)[1]
         times = {"step µs": 1e6 * step / config.runs, "drawing µs": 1e6 * seconds / config.runs}
         times = {column: round(value, 1) for column, value in times.items()}
-        rows.append({"numbers drawn by": name, **times, "ratio": round(step / seconds, 2)})
+        rows.append({"jax.random with": name, **times, "ratio": round(step / seconds, 2)})
     return rows
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import _harness
@@ -11,13 +10,10 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array
 
 import jaxopt_amer as ja
-from jaxopt_amer.montecarlo.paths import Paths
-from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.primal.boundaries.value import european_control
-from jaxopt_amer.primal.polynomial import MOST_TERMS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +29,18 @@ class Config(_harness.BaseConfig):
 class EuropeanHedge(ja.Martingale):
     """A control for the valuation alone. Without it, noise would hide every shortfall."""
 
-    def increments(self, problem: Problem, paths: Paths) -> Array:
-        market = european_control(problem.option, problem.model)
-        levels = jax.lax.map(problem.level, paths.states)
-        return jnp.diff(market.european(problem.option, levels, problem.times[:, None]), axis=0)
+    def increments(self, problem: Any, paths: Any) -> Array:
+        model, strike = problem.model, problem.option.payoff.strike
+        variance = model.vol**2 * (model.correlation + (1 - model.correlation) / model.assets)
+        left = jnp.maximum(problem.times[-1] - problem.times, 1e-12)[:, None]
+        growth = jnp.exp((model.rate - (model.vol**2 - variance) / 2) * left)
+        forward, spread = (
+            jax.lax.map(problem.level, paths.states) * growth,
+            (variance * left) ** 0.5,
+        )
+        depth = jnp.log(strike / forward) / spread + spread / 2
+        put = strike * norm.cdf(depth) - forward * norm.cdf(depth - spread)
+        return jnp.diff(problem.discounts[-1] * put, axis=0)
 
 
 def quadratics(prices: Array) -> Array:
@@ -53,7 +57,7 @@ def methods(config: Config, assets: int) -> dict[str, Any]:
     if not config.quick:
         paths = config.training_paths
         chosen["regression, cubic in the mean"] = ja.LongstaffSchwartz(degree=3, paths=paths)
-        if math.comb(assets + 2, 2) <= MOST_TERMS // 2:
+        if assets <= 40:  # At 100 there are more terms than a regression takes.
             regression = ja.LongstaffSchwartz(basis=quadratics, paths=paths)
             chosen["regression, quadratic in the prices"] = regression
     return chosen

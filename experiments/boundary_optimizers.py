@@ -59,7 +59,10 @@ def shortfall(point: Array) -> Array:
 
 
 def iterates(config: Config, make: Maker, rates: np.ndarray, key: Array) -> np.ndarray:
-    """Shape (steps, runs, 2): one run for each rate, all under `vmap`, inside the source's box."""
+    """Shape (steps, runs, 2): one run for each rate, all under `vmap`, inside the source's box.
+
+    For `affine_invariant`, these are its averages.
+    """
 
     @jax.jit
     @jax.vmap
@@ -71,15 +74,8 @@ def iterates(config: Config, make: Maker, rates: np.ndarray, key: Array) -> np.n
     state, path = jax.jit(jax.vmap(lambda rate, x: make(rate).init(x)))(rates, points), []
     for step in range(config.steps):
         points, state = advance(rates, points, state, descents(config, points, key, step))
-        path.append(np.asarray(points))
+        path.append(np.asarray(ja.averaged_params(state) if hasattr(state, "average") else points))
     return np.array(path)
-
-
-def running_mean(path: np.ndarray) -> np.ndarray:
-    """What `averaged_params` gives at each step: the mean of the iterates past the start points."""
-    early, later = np.split(path, [len(STARTS) - 1])
-    means = later.cumsum(axis=0) / np.arange(1, len(later) + 1)[:, None, None]
-    return np.concatenate([early, means])
 
 
 def later_half_mean(path: np.ndarray) -> np.ndarray:
@@ -105,8 +101,7 @@ def main() -> None:
     answers = {}
     for name, safeguard in [("affine, default", True), ("affine, as published", False)]:
         optimizer = ja.affine_invariant(STARTS, lower=LOWER, upper=UPPER, safeguard=safeguard)
-        path = iterates(config, lambda _, chosen=optimizer: chosen, np.zeros(config.runs), key)
-        answers[name] = running_mean(path)
+        answers[name] = iterates(config, lambda _, own=optimizer: own, np.zeros(config.runs), key)
     peers = [
         ("SGD at rate / n", lambda rate: optax.sgd(lambda n: rate / (n + 1)), (0.1, 3000)),
         ("Adam", optax.adam, (1e-3, 1)),

@@ -9,14 +9,13 @@ import jax
 from _harness import BaseConfig, configure, timed, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.bracketing.efforts import TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
     most: int | None = None
     """Stop after this many contracts."""
-    tolerance: float = TOLERANCE
+    tolerance: float = 1e-3
 
 
 def contracts() -> Iterator[tuple[str, _reference.Contract, float, float]]:

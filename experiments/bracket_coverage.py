@@ -8,7 +8,6 @@ import numpy as np
 from _harness import BaseConfig, configure, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.bracketing.efforts import TOLERANCE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,7 +15,7 @@ class Config(BaseConfig):
     seeds: int = 200
     american: bool = False
     """Take the one-year American put in place of the two-asset max-call."""
-    tolerance: float = TOLERANCE
+    tolerance: float = 1e-3
 
 
 def main(config: Config) -> None:

@@ -12,7 +12,6 @@ from _harness import BaseConfig, configure, write_table
 from scipy.signal import fftconvolve
 
 import jaxopt_amer as ja
-from jaxopt_amer.support.formatting import with_error
 
 SPOT, STRIKE, RATE, VOL, MATURITY, DATES = 90.0, 100.0, 0.07, 0.3, 1.0, 3
 
@@ -62,10 +61,7 @@ def main(config: Config) -> None:
     bounds = {(p, m): bound(config, p, m) for p in config.degrees for m in config.substeps}
     rows = [
         {"degree": degree}
-        | {
-            f"substeps={m}": with_error(bounds[degree, m].value, bounds[degree, m].stderr)
-            for m in config.substeps
-        }
+        | {f"substeps={m}": f"{bounds[degree, m]:.3f}" for m in config.substeps}
         | {"price": price}
         for degree in config.degrees
     ]

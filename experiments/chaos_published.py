@@ -7,16 +7,10 @@ from typing import Any
 
 import _reference
 import jax
-import jax.numpy as jnp
+import numpy as np
 from _harness import BaseConfig, configure, timed, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.dual.chaos.expansion import Expansion
-from jaxopt_amer.dual.chaos.objective import Objective, sweep
-from jaxopt_amer.dual.chaos.samples import Simulated
-from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.support.formatting import with_error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,15 +32,13 @@ def contract_of(row: dict[str, Any]) -> _reference.Contract:
     return _reference.max_call(row["assets"], row["spot"])
 
 
-def published_objective(
-    fitted: ja.ChaosMartingale, contract: _reference.Contract, key: jax.Array, paths: int
-) -> ja.Estimate:
-    """The source's own maximum, over every date from the first payoff, on `upper_bound`'s paths."""
-    problem = Problem.of(*contract)
-    expansion = Expansion(fitted.degree, problem.steps, problem.factors)
-    sample = Simulated(problem, Draws.of(key, Purpose.VALUE, expansion.block), paths)
-    objective = Objective(expansion, late_start=True, over="started")
-    return sweep(objective, fitted.coefficients, jnp.array(jnp.inf), sample)[0].estimate()
+def published_objective(fitted: ja.ChaosMartingale, normals: Any, payoffs: Any) -> ja.Estimate:
+    """The source's own maximum, over every date from the first that pays."""
+    hedge = ja.chaos_martingale(fitted.coefficients, normals, payoffs, degree=fitted.degree)
+    has_started = np.cumsum(payoffs, axis=1) > 0
+    has_started[:, -1] = True
+    maxima = np.where(has_started, payoffs - hedge, -np.inf).max(axis=1)
+    return ja.Estimate(maxima.mean(), maxima.std() / len(maxima) ** 0.5)
 
 
 def measure(config: Config, number: int, row: dict[str, Any]) -> dict[str, Any]:
@@ -57,9 +49,10 @@ def measure(config: Config, number: int, row: dict[str, Any]) -> dict[str, Any]:
     smooth = ja.WienerChaos(row["degree"], steps=config.steps)
     published, published_seconds = timed(lambda: polyak.fit(*contract, key=key))
     default, default_seconds = timed(lambda: smooth.fit(*contract, key=key))
-    fresh = published_objective(published, contract, key, paths)
-    its_bound = ja.upper_bound(published, *contract, key=key, paths=paths)
-    bound, bound_seconds = timed(lambda: ja.upper_bound(default, *contract, key=key, paths=paths))
+    sample = ja.simulate(*contract, key=key, paths=paths)
+    arrays = (sample.normals, sample.payoffs)
+    fresh = published_objective(published, *arrays)
+    its_bound, bound = published.value_paths(*arrays), default.value_paths(*arrays)
     return {
         "row": number,
         "contract": f"{row['contract']}, {row['assets']:g}, {row['dates']:g}, {row['spot']:g}",
@@ -76,12 +69,11 @@ def measure(config: Config, number: int, row: dict[str, Any]) -> dict[str, Any]:
         "its bound": shown(its_bound),
         "default bound": shown(bound),
         "default fit s": f"{default_seconds:.1f}",
-        "bound s": f"{bound_seconds:.1f}",
     }
 
 
 def shown(estimate: ja.Estimate) -> str:
-    return with_error(estimate.value, estimate.stderr)
+    return f"{estimate:.3f}"
 
 
 def main(config: Config) -> None:
@@ -89,7 +81,7 @@ def main(config: Config) -> None:
     table = _reference.rows("chaos_published")
     if not config.rows or not set(config.rows) <= set(range(1, len(table) + 1)):
         raise SystemExit(f"--rows takes numbers from 1 to {len(table)}, but got {config.rows}.")
-    saved = config.output / "chaos_published.json"
+    saved = config.output / "chaos_published_rows.json"
     done = json.loads(saved.read_text()) if config.resume and saved.exists() else {}
     settings = (config.seed, config.fresh_paths, config.steps, config.tolerance)
     names = {number: str((number, *settings)) for number in config.rows}

@@ -1,4 +1,7 @@
-"""Lelong's 40-asset geometric put: the fit's time and memory, and the rate of one pass."""
+"""Lelong's 40-asset geometric put: the fit's time and memory, and the rate of one pass.
+
+Private imports: no public call runs one float32 pass alone, in turn with a plain product.
+"""
 
 import dataclasses
 import statistics
@@ -17,7 +20,6 @@ from jaxopt_amer.dual.chaos.objective import Objective, sweep
 from jaxopt_amer.dual.chaos.samples import Simulated
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.support.formatting import with_error
 from jaxopt_amer.support.numerics import single_precision
 
 
@@ -44,8 +46,8 @@ def time_fit(config: Config, contract: _reference.Contract, descent: Any) -> dic
         "steps": len(fitted.history.value),
         "seconds, with compilation": f"{seconds:.1f}",
         "peak MB": peak_megabytes(),
-        "in-sample": with_error(fitted.in_sample.value, fitted.in_sample.stderr),
-        "bound": with_error(bound.value, bound.stderr),
+        "in-sample": f"{fitted.in_sample:.3f}",
+        "bound": f"{bound:.3f}",
     }
 
 

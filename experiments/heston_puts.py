@@ -9,7 +9,6 @@ import jax
 from _harness import BaseConfig, configure, write_table
 
 import jaxopt_amer as ja
-from jaxopt_amer.bracketing.efforts import TOLERANCE
 
 # 2 · reversion · long_variance = 0.08, against vol_of_vol² = 0.64.
 FELLER_BROKEN = {
@@ -22,7 +21,7 @@ FELLER_BROKEN = {
 class Config(BaseConfig):
     most: int | None = None
     """Stop after this many rows of the table."""
-    tolerance: float = TOLERANCE
+    tolerance: float = 1e-3
     grid: int = 200
     """QuantLib's finite differences."""
     substeps: tuple[int, ...] = (1, 2, 4, 8)

@@ -1,99 +1,90 @@
-"""How the splash's bias, variance and work depend on its distance ε and its time step."""
+"""How the splash's bias, variance and time depend on its distance ε and its time step."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import _boundaries
 import _harness
-import equinox as eqx
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Array
 
 import jaxopt_amer as ja
-from jaxopt_amer.primal.boundaries.stopping import Stopping
-from jaxopt_amer.primal.boundaries.value import european_control
 
-Rows = list[dict[str, Any]]
+BLOCK = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
 class Config(_harness.BaseConfig):
-    splashes: int = 2**18
+    splashes: int = 2**20
+    line_splashes: int = 2**24
+    """In one dimension, where the bias is small."""
     inverse_distances: tuple[int, ...] = (4, 8, 16, 32, 64)
-    inverse_steps: tuple[int, ...] = (8, 16, 32, 64, 128)
-    dimensions: tuple[int, ...] = (1, 3)
+    line_steps: tuple[int, ...] = (4, 8, 16, 32)
+    ball_steps: tuple[int, ...] = (8, 32, 128, 512)
 
 
-class Stepped(ja.ExponentialBoundary):
-    """The same boundary, but stepped like any other, so that the work counts every step."""
+def order(sizes: Any, values: Any, errors: Any = None) -> str:
+    """The slope on logarithmic axes, with its standard error if the values have any."""
+    logs = np.log(sizes), np.log(np.abs(values))
+    if errors is None:
+        return f"{np.polyfit(*logs, 1)[0]:.2f}"
+    line, covariance = np.polyfit(*logs, 1, w=np.abs(values) / errors, cov="unscaled")
+    return f"{line[0]:.2f} ± {covariance[0, 0] ** 0.5:.2f}"
 
 
-def order(sizes: Any, values: Any, errors: Any = None) -> float:
-    """The slope on logarithmic axes, weighted by the relative errors if there are any."""
-    weights = None if errors is None else np.abs(values) / np.asarray(errors)
-    return float(np.polyfit(np.log(sizes), np.log(np.abs(values)), 1, w=weights)[0])
+def put_error(key: Array, **settings: Any) -> ja.Estimate:
+    """That of `normal_derivative`, at today's point of the boundary 80 exp(0.1 t)."""
+    (put, stock), boundary = _boundaries.source_put(), ja.ExponentialBoundary(level=80, growth=0.1)
+    outside = ja.BlackScholes(spot=80 + 1e-6, rate=0.07, vol=0.3)
+    exact = (ja.exponential_boundary_value(boundary, put, outside) - 20) / 1e-6
+    point = {"prices": [80.0], "time": 0.0, "control": True}
+    found = ja.normal_derivative(boundary, put, stock, key=key, **point, **settings)
+    return ja.Estimate(found.value - exact, found.stderr)
 
 
-def against_distance(config: Config, key: Array) -> Rows:
-    """The mean of 1/ε splashes, at today's point of the boundary 80 exp(0.1 t)."""
-    put, stock = _boundaries.source_put()
-    boundary, spot = ja.ExponentialBoundary(level=80, growth=0.1), 80 * (1 + 1e-7)
-    value = ja.exponential_boundary_value(
-        boundary, put, ja.BlackScholes(spot=spot, rate=0.07, vol=0.3)
-    )
-    exact = (float(value) - (100 - spot)) / 1e-7
-    stopping = Stopping(
-        Stepped(level=80, growth=0.1), put, stock, european_control(put, stock), 100
-    )
-    rows = []
-    for count in config.inverse_distances:
-        part = jax.random.fold_in(key, count)
-        slopes, work = _boundaries.splashes_at(
-            stopping, [np.log(0.8)], part, config.splashes, 1 / count
-        )
-        means = slopes.reshape(-1, count).mean(axis=1)
-        noise = {"stderr": means.std() / len(means) ** 0.5, "variance": means.var()}
-        rows.append({"ε": 1 / count, "bias": means.mean() - exact, **noise})
-        rows[-1]["steps"] = work.mean() * count
-    return rows
+def measured(error: Callable[..., ja.Estimate], size: float, splashes: int) -> dict[str, float]:
+    error(splashes=min(splashes, BLOCK))
+    found, seconds = _harness.timed(lambda: error(splashes=splashes))
+    bias, stderr = float(found.value), float(found.stderr)
+    each = {"variance": splashes * stderr**2, "µs": 1e6 * seconds / splashes}
+    return {"ε or Δt": size, "bias": bias, "stderr": stderr} | each
 
 
-def against_step(config: Config, key: Array, assets: int, lift: float) -> Rows:
-    """The exact limit, on the ball, where ∂(u - V)/∂h is -lift."""
-    ball, rows = _boundaries.KnownSolution.of(assets, lift, 1.0), []
-    for count in config.inverse_steps:
-        ball = eqx.tree_at(lambda b: b.length, ball, ball.length * 0 + 1 / count)
-        part = jax.random.fold_in(key, count)
-        slopes, work = _boundaries.splashes_at(
-            ball, ball.point_on_boundary(), part, config.splashes
-        )
-        noise = {"stderr": slopes.std() / len(slopes) ** 0.5, "variance": slopes.var()}
-        rows.append({"Δt": 1 / count, "bias": slopes.mean() + lift, **noise, "steps": work.mean()})
-    return rows
-
-
-def main() -> None:
-    quick = {"inverse_distances": (4, 8), "inverse_steps": (4, 8), "dimensions": (3,)}
-    config = _harness.configure(Config, splashes=1, **quick)
-    key = jax.random.key(config.seed)
-    studies = {"put, against ε": against_distance(config, key)}
-    for assets in config.dimensions:
-        for lift, reward in enumerate(["V = u", "V = u + (T - t) h"]):
-            part = jax.random.fold_in(key, 1000 + 2 * assets + lift)
-            studies[f"d = {assets}, {reward}"] = against_step(config, part, assets, float(lift))
+def main(config: Config) -> None:
+    keys, studies = iter(jax.random.split(jax.random.key(config.seed), 100)), {}
+    studies["put, against ε"] = [
+        measured(functools.partial(put_error, next(keys), epsilon=1 / n), 1 / n, config.splashes)
+        for n in config.inverse_distances
+    ]
+    for assets, counts, splashes in [
+        (1, config.line_steps, config.line_splashes),
+        (3, config.ball_steps, config.splashes),
+    ]:
+        for lift, reward in enumerate(["V = u", "V = u + (T - t) h"] if counts else []):
+            error = _boundaries.KnownSolution.of(assets, lift).error
+            studies[f"d = {assets}, {reward}"] = [
+                measured(functools.partial(error, next(keys), steps=n), 1 / n, splashes)
+                for n in counts
+            ]
 
     details, orders = [], []
     figure, axis = plt.subplots(figsize=(6, 4), layout="constrained")
     for name, rows in studies.items():
-        size, bias, stderr, variance, work = np.array([list(row.values()) for row in rows]).T
-        for row in rows:
-            details.append({"study": name, "ε or Δt": row.pop(next(iter(row))), **row})
-        slopes = (order(size, bias, stderr), order(size, variance), order(size, work))
-        columns = ("order of bias", "of variance", "of work")
+        size, bias, stderr, variance, time = np.array([list(row.values()) for row in rows]).T
+        details += [{"study": name} | row for row in rows]
         orders.append(
-            {"study": name} | {c: f"{s:.2f}" for c, s in zip(columns, slopes, strict=True)}
+            {
+                "study": name,
+                "first bias": f"{bias[0]:.4f}",
+                "last bias": f"{bias[-1]:.4f} ± {stderr[-1]:.4f}",
+                "order of bias": order(size, bias, stderr),
+                "of variance": order(size, variance),
+                "of time": order(size, time),
+            }
         )
         axis.errorbar(size, np.abs(bias), stderr, marker="o", label=name)
     axis.set(xscale="log", yscale="log", xlabel="ε or Δt", ylabel="size of the bias")
@@ -105,4 +96,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    quick = {"inverse_distances": (4, 8), "line_steps": (), "ball_steps": (4, 8)}
+    main(_harness.configure(Config, splashes=4096, **quick))

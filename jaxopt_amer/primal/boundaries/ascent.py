@@ -19,7 +19,7 @@ from jaxopt_amer.primal.boundaries.base import Boundary
 from jaxopt_amer.primal.boundaries.bridges import bridged_values
 from jaxopt_amer.primal.boundaries.dated import DatedRule
 from jaxopt_amer.primal.boundaries.splash import splash_samples
-from jaxopt_amer.primal.boundaries.starts import from_outside
+from jaxopt_amer.primal.boundaries.starts import where_tested
 from jaxopt_amer.primal.boundaries.stopping import Stopping
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import Scalar
@@ -88,10 +88,10 @@ class Ascent(eqx.Module):
         smooth = rule.held_values(paths, band * spread + _DRIFT_BAND * drift)[0]
         return -smooth.mean(), frozen(rule).held_values(paths, jnp.zeros(()))[0].mean()
 
-    def clear_of(self, parameters: Any) -> "Ascent":
+    def testing(self, parameters: Any) -> "Ascent":
         """The same search, from a spot where the boundary with these parameters is tested."""
         rule = DatedRule(self.boundary(parameters), self.rule.problem, self.rule.control)
-        return eqx.tree_at(lambda a: a.rule, self, from_outside(rule, continuous=self.continuous))
+        return eqx.tree_at(lambda a: a.rule, self, where_tested(rule, continuous=self.continuous))
 
 
 class _Iterate(NamedTuple):
@@ -109,7 +109,7 @@ def _begin(ascent: Ascent) -> _Iterate:
 
 def _step(ascent: Ascent, iterate: _Iterate, index: Array) -> tuple[_Iterate, History]:
     parameters = iterate.parameters
-    ascent = ascent.clear_of(parameters)
+    ascent = ascent.testing(parameters)
     if ascent.splashes is not None:
         stopping, draws = ascent.stopping(parameters), ascent.draws.block(index + 1)
         slopes, *_, rewards = splash_samples(stopping, draws, ascent.paths, ascent.splashes)

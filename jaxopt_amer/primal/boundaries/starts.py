@@ -30,6 +30,8 @@ _METRIC_PATHS = 16
 # Training starts this far outside the boundary, in those standard deviations, less a few of a step
 # where there are dates.
 _CLEARANCE, _STEPS_INSIDE = 0.15, 2.0
+# It starts no further out than this many of them, and this share of the drift.
+_FURTHEST, _FURTHEST_DRIFT = 3.0, 0.9
 # The factors on the spot that are tried for that, the nearest first.
 _FACTORS = np.exp(np.append(0, np.outer(np.geomspace(1e-3, 2, 100), [1, -1]).ravel()))
 
@@ -103,11 +105,8 @@ def start_points(rule: DatedRule, draws: Draws) -> Any:
     return jax.vmap(unravel)(flat + jnp.vstack([jnp.zeros_like(flat), moves, -moves]))
 
 
-def from_outside(rule: DatedRule, *, continuous: bool) -> DatedRule:
-    """The rule, with the spot moved if it is in or next to the exercise region.
-
-    From there paths stop at once, and teach a search nothing.
-    """
+def where_tested(rule: DatedRule, *, continuous: bool) -> DatedRule:
+    """The rule, with the spot moved if paths would stop at once or never, and so teach nothing."""
     problem = rule.problem
     if not eqx.is_inexact_array(vars(problem.model).get("spot")):
         return rule
@@ -115,8 +114,10 @@ def from_outside(rule: DatedRule, *, continuous: bool) -> DatedRule:
     prices, time = problem.prices(problem.start(1)) * factors, problem.times[0 if continuous else 1]
     gap = gaps(rule.boundary, prices, time, problem.option, problem.model)
     spread, drift = rule.step_scales()
-    least = _CLEARANCE * _over_life(spread, drift, problem) - _STEPS_INSIDE * spread * (not continuous)
-    factor = factors[jnp.argmax(gap >= least)]
+    inside = 0 if continuous else _STEPS_INSIDE * spread
+    least = _CLEARANCE * _over_life(spread, drift, problem) - inside
+    most = _over_life(_FURTHEST * spread, _FURTHEST_DRIFT * drift, problem)
+    factor = factors[jnp.argmax((gap >= least) & (gap <= most))]
     return eqx.tree_at(lambda r: r.problem.model.spot, rule, replace_fn=lambda spot: spot * factor)
 
 
