@@ -60,3 +60,11 @@ def test_one_asset_results_read_as_words_and_numbers():
     ]
     unsolved = ImpliedVol(jnp.array(jnp.nan), jnp.array(1))
     assert repr(unsolved) == "ImpliedVol(vol=nan, status=BELOW_MINIMUM)"
+
+
+def test_a_gradient_has_a_row_for_each_parameter():
+    value, stderr = (ja.LinearBoundary(level=x, slope=2 * x) for x in (0.25, 0.01))
+    gradient = ja.Estimate(value, stderr)
+    assert repr(gradient) == "level  0.250 ± 0.010\nslope  0.500 ± 0.020"
+    assert gradient._repr_html_().count("<tr>") == 2
+    assert "f64[99]" in repr(ja.Estimate(jnp.ones(99), jnp.ones(99)))

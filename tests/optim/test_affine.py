@@ -1,5 +1,6 @@
 import functools
 
+import _valleys
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,14 +53,17 @@ def test_the_recursion_equals_the_batch_fit(steps):
     points = 1 + generator.normal(size=(steps, 3)) / np.arange(1, steps + 1)[:, None] ** 0.3
     slopes = points @ generator.normal(size=(3, 3)) + generator.normal(size=(steps, 3))
     first = jax.jit(functools.partial(Regression.of, invert=True))(points[:4], slopes[:4])
-    fit, _ = jax.lax.scan(lambda f, row: (f.including(*row), None), first, (points[4:], slopes[4:]))
+    fit, _ = jax.lax.scan(lambda f, row: f.including(*row), first, (points[4:], slopes[4:]))
 
     rows = np.column_stack([points, np.ones(steps)])
     batch = np.linalg.lstsq(rows, slopes)[0]
     residuals = slopes - rows @ batch
-    np.testing.assert_allclose(fit.coefficients, batch, rtol=1e-8)
+    np.testing.assert_allclose(fit.hessian, batch[:3], rtol=1e-8)
+    np.testing.assert_allclose(fit.mean_gradient - fit.mean_point @ fit.hessian, batch[3], 1e-7)
     np.testing.assert_allclose(fit.inverse, np.linalg.inv(batch[:3]), rtol=1e-7)
-    np.testing.assert_allclose(fit.precision @ (rows.T @ rows), np.eye(4), atol=1e-6)
+    np.testing.assert_allclose(
+        fit.root.T @ np.cov(points.T, ddof=0) @ fit.root * steps, np.eye(3), atol=1e-6
+    )
     np.testing.assert_allclose(fit.scatter, residuals.T @ residuals, rtol=1e-7)
 
 
@@ -210,3 +214,33 @@ def test_it_can_be_built_inside_jit_and_takes_extra_arguments():
         params, state.inner_state._replace(count=jnp.int32(0)), params, value=1.0
     )
     assert first[0]["x"] == pytest.approx(1 - params["x"])
+
+
+@pytest.mark.parametrize("valley", ["Rosenbrock", "ring"])
+def test_it_follows_a_curved_valley(valley, key):
+    loss, first = _valleys.VALLEYS[valley]
+    starts = _valleys.start_sets(first, 8, seed=0)
+    exact, noisy = (
+        jax.vmap(loss)(_valleys.descents(loss, starts, np.asarray(noise), key, 5000)[1][:, -1])
+        for noise in (0.0, 1.0)
+    )
+    assert exact.max() < 1e-6
+    assert np.median(noisy) < 1e-2
+
+
+def test_it_follows_a_valley_in_float32(float32, key):
+    loss, first = _valleys.VALLEYS["Rosenbrock"]
+    starts = np.float32(_valleys.start_sets(first, 4, seed=1))
+    answers = _valleys.descents(loss, starts, np.float32([0.0]), key, 5000)[1][:, -1]
+    assert jax.vmap(loss)(answers).max() < 1e-6
+
+
+def test_the_hessian_of_a_noisy_quadratic():
+    assert _valleys.hessian_errors(2, sets=8, seed=0).max() < 0.1
+
+
+def test_the_hessian_is_in_the_users_units_and_waits_for_the_start_points():
+    optimizer = optax.chain(optax.identity(), ja.affine_invariant(STARTS))
+    assert np.isnan(ja.hessian_estimate(optimizer.init(STARTS[0]))).all()
+    state, _ = run(optimizer, jnp.asarray(STARTS[0]), bowl, 0 * noise(10))
+    np.testing.assert_allclose(jax.jit(ja.hessian_estimate)(state), HESSIAN, rtol=1e-8)

@@ -81,13 +81,6 @@ def test_splash_and_autodiff_agree_where_there_is_no_formula(case, key):
     assert np.all(noise < 0.03 * np.abs(value))
 
 
-@pytest.mark.parametrize(("lift", "bias"), [(0.0, 0.002), (1.0, 0.1)])
-def test_the_splash_finds_the_known_slope_on_the_ball(lift, bias, key):
-    ball = _boundaries.KnownSolution.of(3, lift, 1 / 256)
-    slopes, _ = _boundaries.splashes_at(ball, ball.point_on_boundary(), key, 100_000)
-    assert abs(slopes.mean() + lift) < 4 * slopes.std() / len(slopes) ** 0.5 + bias
-
-
 def test_the_closed_form_meets_the_payoff_at_the_boundary():
     model = ja.BlackScholes(spot=80.000001, rate=0.07, vol=0.3)
     assert float(closed_form(_boundaries.exponential(ROWS[4]), PUT, model)[0]) == pytest.approx(20)

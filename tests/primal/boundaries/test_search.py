@@ -1,5 +1,6 @@
 import _boundaries
 import _reference
+import numpy as np
 import optax
 import pytest
 
@@ -65,3 +66,30 @@ def test_bad_settings_are_refused(key):
         ja.BoundarySearch(optimizer="adam")
     with pytest.raises(ValueError, match="GB of memory"):
         ja.BoundarySearch(paths=10**9).fit(PUT, STOCK, key=key)
+
+
+def test_the_history_ends_near_the_price_and_is_saved(key, tmp_path):
+    policy = ja.BoundarySearch(iterations=100).fit(PUT, STOCK, key=key)
+    late = np.asarray(policy.history.value[50:])
+    assert abs(late.mean() - 9.19244) < 4 * late.std() / 50**0.5 + 0.005
+    ja.save(tmp_path / "rule.json", policy)
+    np.testing.assert_array_equal(ja.load(tmp_path / "rule.json").history.value[50:], late)
+
+
+@pytest.mark.parametrize("spot", [60, 73, 75, 250])
+def test_the_boundary_is_found_from_any_spot(spot, key):
+    model = ja.BlackScholes(spot=spot, rate=0.07, vol=0.3)
+    boundary = ja.BoundarySearch(iterations=100).fit(PUT, model, key=key).boundary
+    on_grid = ja.Option(PUT.payoff, ja.Bermudan(maturity=1, dates=50))
+    found = ja.boundary_value(boundary, on_grid, STOCK, key=key, band=0, control=True)
+    assert found.value > 9.19244 - 4 * found.stderr - 0.02
+
+
+@pytest.mark.parametrize("level", [85.0, 55.0, 20.0], ids=["inside", "early", "never touched"])
+@pytest.mark.parametrize("gradient", ["autodiff", "splash"])
+def test_without_noise_it_stops_where_the_dividends_equal_the_interest(level, gradient, key):
+    option = ja.Option(PUT.payoff, ja.American(maturity=10))
+    model = ja.BlackScholes(spot=70, rate=0.05, vol=0, dividend_yield=0.1)
+    search = ja.BoundarySearch(ja.ConstantBoundary(level=level), gradient=gradient, paths=256)
+    policy = search.fit(option, model, key=key)
+    assert policy.boundary.level == pytest.approx(50, rel=0.02)
