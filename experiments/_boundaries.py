@@ -47,6 +47,20 @@ def batch_means(estimate: Callable[[Array], Any], key: Array, batches: int) -> t
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(batches)
 
 
+def bias_orders(model: ja.Model) -> dict[str, float]:
+    """The power of Δt in each gradient's bias. The splash's is that of Alcalá-Burgos (2016)."""
+    return {"splash": 1 if model.assets == 1 else 0.5, "autodiff": 1}
+
+
+def extrapolated(runs: dict[int, tuple[Any, Any]], order: float) -> tuple[Any, Any]:
+    """The value at Δt = 0 and its standard error, from those for each number of steps."""
+    values, errors = np.array([*runs.values()]).transpose(1, 2, 0)
+    sizes = np.array([*runs], float) ** -order
+    design = np.stack([1 / errors, sizes / errors], axis=-1)
+    weights = np.linalg.pinv(design)[:, 0]
+    return (weights * values / errors).sum(axis=1), np.linalg.norm(weights, axis=1)
+
+
 @eqx.filter_jit
 def smoothed_value(boundary: Any, option: Any, model: Any, key: Array, **settings: Any) -> Array:
     return ja.boundary_value(boundary, option, model, key=key, **settings).value

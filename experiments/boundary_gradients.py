@@ -16,7 +16,7 @@ from jaxtyping import Array
 import jaxopt_amer as ja
 
 BATCH = 4096
-FEWEST_SPLASH_STEPS = 16
+FEWEST_SPLASH_STEPS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Config(_harness.BaseConfig):
     batches: int = 64
     """Of 4,096 paths, for each estimate. The splash gets a quarter as many."""
     splashes: int = 8
-    steps: tuple[int, ...] = (16, 48)
+    steps: tuple[int, ...] = (8, 16, 32, 64, 128)
     """For the boundaries with no formula."""
     table_steps: int = 2
     """For an exponential boundary any number of steps is exact."""
@@ -81,14 +81,21 @@ def against_each_other(config: Config, key: Array) -> None:
     rows: list[dict[str, Any]] = []
     cases = {"curved": _boundaries.curved_case(), "three assets": _boundaries.three_asset_case()}
     for name, problem in cases.items():
-        for steps in config.steps:
-            found = estimates(config, problem, jax.random.fold_in(key, steps), steps, False)
-            (splash, splash_error), (autodiff, autodiff_error) = found.values()
-            score = (splash - autodiff) / np.hypot(splash_error, autodiff_error)
-            for index, field in enumerate(dataclasses.fields(problem[0])):
+        runs = {
+            n: estimates(config, problem, jax.random.fold_in(key, n), n, False)
+            for n in config.steps
+        }
+        shown = {str(n): runs[n] for n in (config.steps[0], config.steps[-1])}
+        shown["extrapolated"] = {
+            method: _boundaries.extrapolated({n: run[method] for n, run in runs.items()}, order)
+            for method, order in _boundaries.bias_orders(problem[2]).items()
+        }
+        for index, field in enumerate(dataclasses.fields(problem[0])):
+            for steps, found in shown.items():
+                (splash, splash_error), (autodiff, autodiff_error) = found.values()
+                score = (splash - autodiff) / np.hypot(splash_error, autodiff_error)
                 label = {"case": name, "in": field.name, "steps": steps}
                 rows.append(label | cells(found, index) | {"z": f"{score[index]:.1f}"})
-    rows.sort(key=lambda row: (row["case"], row["in"]))
     _harness.write_table(config, "boundary_gradients_curved", rows)
 
 

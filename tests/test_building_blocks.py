@@ -71,7 +71,7 @@ def test_an_own_chaos_fit_is_as_good_as_the_built_in_one(key):
     contract = _reference.max_call(2, 100)
     fits = (_own_loops.own_chaos_fit(*contract, key, 2), ja.WienerChaos(2).fit(*contract, key=key))
     own, built_in = (ja.upper_bound(fit, *contract, key=key).value for fit in fits)
-    assert own == pytest.approx(built_in, rel=0.015)
+    assert abs(own / built_in - 1) < 0.015
 
 
 def test_stopped_paths_end_on_the_boundary_and_earn_its_value(key):

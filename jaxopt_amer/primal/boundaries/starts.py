@@ -21,6 +21,7 @@ from jaxopt_amer.support.shapes import Scalar
 
 # Today's levels to try, in standard deviations of the statistic at maturity beyond the strike.
 _DEPTHS = (0.15, 0.3, 0.5, 0.75, 1.0, 1.3, 1.7, 2.2, 3.0, 4.0, 6.0, 10.0)
+_USUAL = _DEPTHS.index(1.0)
 _REACHES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 2.0)
 # Each start point moves the boundary by about this many of those standard deviations.
 _MOVE = 0.15
@@ -73,7 +74,10 @@ def first_guess(
     def value(level: Scalar) -> Scalar:
         return DatedRule(guess(level), problem, control).held_values(paths, jnp.zeros(()))[0].mean()
 
-    return guess(levels[jnp.argmax(jax.lax.map(value, levels))])
+    # From a spot deep in or out of the money many levels tie, so the most usual of them is taken.
+    values = jax.lax.map(value, levels)
+    is_best = values >= values.max() - 1e-4 * jnp.ptp(values)
+    return guess(levels[jnp.argmin(jnp.where(is_best, jnp.abs(levels - levels[_USUAL]), jnp.inf))])
 
 
 @eqx.filter_jit

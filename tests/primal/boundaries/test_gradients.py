@@ -1,3 +1,5 @@
+import functools
+
 import _boundaries
 import _reference
 import jax
@@ -70,15 +72,21 @@ def test_other_markets_match_the_closed_form(market, level, growth, key):
 
 @pytest.mark.parametrize("case", [_boundaries.curved_case, _boundaries.three_asset_case])
 def test_splash_and_autodiff_agree_where_there_is_no_formula(case, key):
-    problem = case()
-    control = problem[2].assets == 1
-    splash = ja.splash_gradient(*problem, key=key, paths=40_000, **SPLASHED | {"control": control})
-    settings = SMOOTHED | {"control": control, "steps": 16}
-    value, stderr = batch_means(lambda k: autodiff_gradient(*problem, k, **settings), key, 48)
-    noise = np.hypot(stderr, flat(splash.stderr))
-    # boundary_gradients.py measures the step bias.
-    assert np.all(np.abs(flat(splash.value) - value) < 4 * noise + 0.02 * np.abs(value))
-    assert np.all(noise < 0.03 * np.abs(value))
+    problem, runs = case(), {"splash": {}, "autodiff": {}}
+    for steps in (8, 32):
+        settings = {"control": problem[2].assets == 1, "steps": steps}
+        part = jax.random.fold_in(key, steps)
+        splash = ja.splash_gradient(*problem, key=part, paths=100_000, splashes=4, **settings)
+        runs["splash"][steps] = flat(splash.value), flat(splash.stderr)
+        gradient = functools.partial(autodiff_gradient, *problem, paths=4096, **settings)
+        runs["autodiff"][steps] = batch_means(gradient, part, 48)
+    (first, first_error), (second, second_error) = (
+        _boundaries.extrapolated(runs[method], order)
+        for method, order in _boundaries.bias_orders(problem[2]).items()
+    )
+    noise = np.hypot(first_error, second_error)
+    assert np.all(np.abs(first - second) < 4 * noise)
+    assert np.all(noise < 0.03 * np.abs(second))
 
 
 def test_the_closed_form_meets_the_payoff_at_the_boundary():
