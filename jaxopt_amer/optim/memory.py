@@ -11,8 +11,8 @@ from jaxopt_amer.support.shapes import Scalar
 
 # The recent fit weights pair n by a power of n, which is higher while its errors run in streaks.
 _LEAST_POWER, _STREAK_POWER, _STREAK_LENGTH = 4, 30, 20
-# A misfit is a scatter that exceeds the noise by about this many of its standard errors.
-_EVIDENCE = 4
+# A misfit is a scatter that exceeds the noise by this over √n, some five of its standard errors.
+_EVIDENCE = 8
 # Keeps a direction that is nearly free of noise from deciding alone.
 _RIDGE = 1e-3
 
