@@ -48,8 +48,12 @@ def batch_means(estimate: Callable[[Array], Any], key: Array, batches: int) -> t
 
 
 def bias_orders(model: ja.Model) -> dict[str, float]:
-    """The power of Δt in each gradient's bias. The splash's is that of Alcalá-Burgos (2016)."""
-    return {"splash": 1 if model.assets == 1 else 0.5, "autodiff": 1}
+    """The power of Δt in each gradient's bias.
+
+    With one asset the only error is the chord's in time, whose slope a splash feels too. With
+    several, the tangent plane adds its own, for which Alcalá-Burgos (2016) gives the splash's √Δt.
+    """
+    return {"splash": 1.5, "autodiff": 2} if model.assets == 1 else {"splash": 0.5, "autodiff": 1}
 
 
 def extrapolated(runs: dict[int, tuple[Any, Any]], order: float) -> tuple[Any, Any]:

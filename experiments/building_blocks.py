@@ -113,7 +113,7 @@ def draw_stops(config: Config, key: Any) -> None:
         )
     slopes.axhline(0, color="black", linewidth=0.6)
     slopes.set(xlabel="time", ylabel="∂u/∂n − ∂V/∂n", title="What a splash finds on the boundary")
-    slopes.legend()
+    slopes.legend(loc=(0.02, 0.13))
     figure.savefig(config.output / "boundary_idea.png", dpi=85)
     plt.close(figure)
 
