@@ -58,7 +58,8 @@ def run(words: Sequence[str]) -> int:
         print(f"{PROGRAM}: {_one_line(error)}", file=sys.stderr, flush=True)
         os._exit(1)  # A normal exit would wait for the lost process.
     except (ValueError, OSError) as error:
-        print(f"{PROGRAM}: {_one_line(error)}", file=sys.stderr)
+        items = [error] if isinstance(error, OSError) else str(error).split("\n- ")
+        print(f"{PROGRAM}:", "\n- ".join(map(_one_line, items)), file=sys.stderr)
         return BAD_INPUT
 
 

@@ -1,9 +1,9 @@
-"""Reads one cell as a number, a length of time, a kind of option or a contract symbol."""
+"""Reads one cell as a number, a length of time or a kind of option."""
 
-import datetime
 import functools
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
 YEARS = {"years": 1.0, "months": 12.0, "weeks": 365 / 7, "days": 365.0}
@@ -47,11 +47,6 @@ _TENOR = re.compile(
     r"(.*\d) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)(?: 00:00:00)?"
 )
 _DAY_COUNT = re.compile(r"(\d+) ?/ ?(365|360|252)")
-# The OCC gives the strike in eight digits of thousandths, and some brokers as it is.
-_SYMBOL = re.compile(
-    r"(?:o:|[.-])?(?P<root>[a-z0-9.^/_-]{1,8}?) *(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)"
-    r"(?P<type>[cp])(?:(?P<thousandths>\d{8})|(?P<strike>[1-9]\d{0,4}(?:\.\d+)?))"
-)
 
 _TYPES = dict.fromkeys(["p", "put", "puts", "pe"], "put")
 _TYPES |= dict.fromkeys(["c", "call", "calls", "ce"], "call")
@@ -65,13 +60,6 @@ class Number(NamedTuple):
     value: float
     sign: str = ""
     """"%" if the cell had a percent sign, which `value` allows for; "$" for any currency."""
-
-
-class Symbol(NamedTuple):
-    root: str
-    type: str
-    expiry: datetime.date
-    strike: float
 
 
 def tidy(cell: str) -> str:
@@ -137,19 +125,11 @@ def read_truth(cell: str) -> bool | None:
     return _TRUTHS.get(tidy(cell))
 
 
-def read_symbol(cell: str) -> Symbol | None:
-    """A listed option's OCC symbol, such as AAPL270115C00150000."""
-    if not (parts := _SYMBOL.fullmatch(tidy(cell))):
-        return None
-    try:
-        expiry = datetime.date(2000 + int(parts["year"]), int(parts["month"]), int(parts["day"]))
-    except ValueError:
-        return None
-    strike = float(parts["strike"] or int(parts["thousandths"]) / 1000)
-    return Symbol(parts["root"], _TYPES[parts["type"]], expiry, strike)
-
-
 def quoted(cell: str) -> str:
     """A cell as a message shows it."""
     cell = cell.strip()
     return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+
+
+def listed(cells: Sequence[str], most: int = 30) -> str:
+    return ", ".join(map(quoted, cells[:most])) + ", ..." * (len(cells) > most)

@@ -26,14 +26,19 @@ def run_book(arguments: BookArguments) -> int:
     """Prices the file and returns the exit status. A file that cannot be read raises."""
     output = output_path(arguments.output)
     if arguments.file.suffix.lower() == ".toml":
-        raise ValueError("This command reads CSV. For a contract file, use jaxopt-amer bracket.")
-    check_destination(output, arguments.file)
+        raise ValueError(
+            "This command reads CSV and workbooks. For a contract file, use jaxopt-amer bracket."
+        )
+    for path in filter(None, (arguments.file, arguments.dividends)):
+        check_destination(output, path)
     is_screen = output is None and sys.stdout.isatty()
     is_json = arguments.json or (output is not None and output.suffix.lower() == ".json")
     with contextlib.ExitStack() as stack:
         stream = stack.enter_context(open_destination(output))
         bar = stack.enter_context(progress_reporter(sys.stderr.isatty()))
-        source = stack.enter_context(open_source(arguments.file, arguments.encoding))
+        source = stack.enter_context(
+            open_source(arguments.file, arguments.encoding, arguments.sheet, arguments.decimal)
+        )
         plan = survey(source, arguments, bar)
         names = result_names(plan)
         writer = _writer(

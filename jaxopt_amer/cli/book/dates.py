@@ -1,7 +1,8 @@
-"""Reads one cell as a date, in every way that it can be read."""
+"""Reads one cell as a date, in every way that it can be read, and as a time of day."""
 
 import datetime
 import functools
+import math
 import re
 
 from dateutil import parser
@@ -12,11 +13,17 @@ ORDERS = ("dmy", "mdy", "ymd")
 
 _LONGEST = 60
 _NUMERIC = re.compile(
-    r"(\d{1,4}) ?([-/. 年]) ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?(?:,?[ t]\d\d?:.*)?"
+    r"(\d{1,4}) ?([-/. 年]) ?(\d{1,2}) ?[-/. 月] ?(\d{1,4})[.日]?(?:[,;]?[ t]\d\d?(?::| ?[ap]m).*)?"
 )
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:[.,]0+|[ t]\d\d:?\d\d.*)?")
-_SERIAL = re.compile(r"([3-7]\d{4})(?:[.,]\d+)?")
-_UNIX_TIME = re.compile(r"([12]\d{9})(?:000)?")
+_SERIAL = re.compile(r"([3-7]\d{4})(?:[.,](\d+))?")
+# In seconds, milliseconds, microseconds or nanoseconds.
+_UNIX_TIME = re.compile(r"([12]\d{9})(?:\d{3}){0,3}(?:[.,]\d+)?")
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]m))"
+    r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>[a-z]{1,4}\b)? ?(?:(?P<sign>[-+])(?P<lead>\d\d):?(?P<extra>\d\d)?)?"
+)
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cdt": -5, "cet": 1, "cest": 2}
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
 # dateutil fills in what a date lacks. Two defaults that give two answers show that it did.
 _DEFAULTS = (datetime.datetime(2000, 1, 1), datetime.datetime(2004, 3, 2))
@@ -45,6 +52,31 @@ def read_date(cell: str, order: str | None) -> datetime.date | None:
         return readings(cell).get(order)
     dates = set(likely_readings(cell).values())
     return dates.pop() if len(dates) == 1 else None
+
+
+def read_clock(cell: str) -> tuple[float, float]:
+    """The time of day and its zone's lead on UTC, both in days, or NaN where the cell has none.
+
+    Programs write a bare date as midnight, so that is no time.
+    """
+    text, hours, lead = tidy(cell[:_LONGEST]), 0.0, math.nan
+    if parts := _UNIX_TIME.fullmatch(text):
+        hours, lead = int(parts[1]) % 86_400 / 3600, 0
+    elif parts := _SERIAL.fullmatch(text):
+        hours = 24 * float(f"0.{parts[2] or 0}")
+    elif parts := _CLOCK.search(text):
+        hours = int(parts["hour"]) % (12 if parts["half"] else 100)
+        hours += 12 * (parts["half"] or "").startswith("p")
+        hours += int(parts["minute"] or 0) / 60 + float(parts["second"] or 0) / 3600
+        lead = _ZONES.get(parts["zone"], math.nan)
+        if parts["sign"]:
+            lead = int(parts["sign"] + "1") * (int(parts["lead"]) + int(parts["extra"] or 0) / 60)
+    return (hours / 24, lead / 24) if 0 < hours <= 24 else (math.nan, math.nan)
+
+
+def is_clock(cell: str) -> bool:
+    """Whether the cell is a time of day alone."""
+    return bool(_CLOCK.fullmatch(tidy(cell[:_LONGEST]))) and not math.isnan(read_clock(cell)[0])
 
 
 @functools.lru_cache(maxsize=32_768)

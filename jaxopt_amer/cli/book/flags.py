@@ -1,14 +1,13 @@
 """Reads the values of the flags that stand in for a book's cells and units."""
 
+import datetime
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from jaxopt_amer.cli.book.arguments import BookArguments
-from jaxopt_amer.cli.book.cells import (
-    read_number,
-)
-from jaxopt_amer.cli.book.dates import read_date, readings
+from jaxopt_amer.cli.book.cells import read_number
+from jaxopt_amer.cli.book.dates import is_clock, read_clock, read_date, readings
 from jaxopt_amer.cli.book.headings import UNITS
 from jaxopt_amer.cli.book.units import SUSPECT
 
@@ -22,20 +21,39 @@ def flag_units(arguments: BookArguments) -> dict[str, str]:
     return units
 
 
+def flagged(arguments: BookArguments) -> list[str]:
+    """The fields that a flag gives."""
+    fields = ("type", "exercise", "spot", "rate", "dividend_yield", "as_of")
+    has_expiry = arguments.expiry is not None and not is_clock(arguments.expiry)
+    return [f for f in fields if getattr(arguments, f) is not None] + ["maturity"] * has_expiry
+
+
 def flag_defaults(arguments: BookArguments, decimal: str) -> dict[str, Any]:
     """What the flags put in place of a blank cell, given the file's decimal mark."""
-    defaults: dict[str, Any] = {"exercise": arguments.exercise or "american"}
-    if arguments.type:
-        defaults["type"] = arguments.type
-    for field in ("spot", "rate", "dividend_yield"):
-        if (text := getattr(arguments, field)) is not None:
-            defaults[field] = _flag_number(field, text, decimal, is_stated=bool(arguments.decimal))
-    if arguments.as_of is not None:
-        defaults["as_of"] = read_date(arguments.as_of, arguments.date_order)
-        if not defaults["as_of"]:
-            fault = "ambiguous" if readings(arguments.as_of) else "not a date"
-            raise ValueError(f"--as-of {arguments.as_of!r} is {fault}. Write it as YYYY-MM-DD.")
-    return defaults
+    defaults: dict[str, Any] = {"futures": arguments.futures}
+    for field in flagged(arguments):
+        text = getattr(arguments, "expiry" if field == "maturity" else field)
+        if field in ("as_of", "maturity"):
+            text = _flag_date(field, text, arguments.date_order)
+        elif field not in ("type", "exercise"):
+            text = _flag_number(field, text, decimal, is_stated=bool(arguments.decimal))
+        defaults[field] = text
+    return {"maturity": arguments.expiry or ""} | defaults
+
+
+def _flag_date(field: str, text: str, order: str | None) -> str:
+    """In a form that reads the same under any order."""
+    if not (date := read_date(text, order)):
+        fault = "ambiguous" if readings(text) else "not a date"
+        raise ValueError(f"{flag_name(field)} {text!r} is {fault}. Write it as YYYY-MM-DD.")
+    clock, lead = read_clock(text)
+    if math.isnan(clock):
+        return date.isoformat()
+    zone = (
+        None if math.isnan(lead) else datetime.timezone(datetime.timedelta(lead % 1 - (lead < 0)))
+    )
+    midnight = datetime.datetime.combine(date, datetime.time(), zone)
+    return str(midnight + datetime.timedelta(seconds=round(86_400 * clock)))
 
 
 def _flag_number(field: str, text: str, decimal: str, *, is_stated: bool) -> float:
@@ -63,10 +81,10 @@ def _flag_number(field: str, text: str, decimal: str, *, is_stated: bool) -> flo
 
 
 def flag_name(field: str) -> str:
-    return "--" + field.replace("_", "-")
+    return "--" + field.replace("_", "-").replace("maturity", "expiry")
 
 
-_SYNONYMS = {"expiry": "maturity", "price": "quote"}
+_SYNONYMS = {"expiry": "maturity", "price": "quote", "foreign_rate": "dividend_yield"}
 
 
 def assignments(flag: str, pairs: Sequence[str], fields: Sequence[str]) -> dict[str, str]:

@@ -1,78 +1,42 @@
-"""The usual names of each field, and the unit that a heading states."""
+"""What a heading means: the fields that it could name, and the unit that it states."""
 
+import functools
 import re
+import tomllib
+from importlib import resources
 from typing import NamedTuple
 
 from jaxopt_amer.cli.book.cells import CURRENCY, YEARS, tidy
 
-_FRACTIONS = {"decimal": 1.0, "percent": 100.0, "bp": 10_000.0}
-UNITS = {
-    "vol": _FRACTIONS,
-    "rate": _FRACTIONS,
-    "dividend_yield": _FRACTIONS,
+VOCABULARY = tomllib.loads(
+    resources.files("jaxopt_amer.cli.book").joinpath("vocabulary.toml").read_text("utf-8")
+)
+FIELDS = tuple(VOCABULARY["fields"])
+ANSWERS: dict[str, list[str]] = VOCABULARY["answers"]
+WORDS = {name: words.split() for name, words in VOCABULARY["words"].items()}
+SURE, LIKELY, LAST = range(3)
+
+FRACTIONS = ("vol", "rate", "dividend_yield", "borrow", "carry")
+UNITS = dict.fromkeys(FRACTIONS, {"decimal": 1.0, "percent": 100.0, "bp": 10_000.0}) | {
     "maturity": YEARS | {"trading-days": 252.0},
     "strike": {"currency": 1.0, "thousandths": 1000.0},
+    "quote": {"currency": 1.0, "underlying": 1.0},
 }
 """What a bare number is divided by. The first unit is the default."""
 
-# The names after the bar have other meanings too. They count only if the cells fit, and no column
-# has a surer name.
-_NAMES = {
-    "type": "optiontype opttype cpflag cp pc callput putcall callorput putorcall putcallflag "
-    "callputflag putcallindicator optiontyp optputcall iscall isput "
-    "| type right kind side option flag payoff",
-    "exercise": "exercisestyle exercisetype optionstyle exstyle optexertyp americaneuropean "
-    "europeanamerican | exercise style type optiontype ameu ameur ae "
-    "american european isamerican iseuropean",
-    "symbol": "| contractsymbol optionsymbol occsymbol osisymbol symbol contract contractname "
-    "ticker option optionticker",
-    "spot": "s s0 spot spotprice underlyingprice underlyinglast underlyingspot stockprice "
-    "shareprice assetprice underlierprice undprice underlyingpx spotpx optundlpx "
-    "| underlying stock underlyingvalue",
-    "strike": "k strike strikeprice exerciseprice strikepx strikepr optstrikepx | x",
-    "maturity": "t tau ttm tte maturity timetomaturity timetoexpiry timetoexpiration expiry "
-    "expiration expirydate expirationdate expiredate expdate exdate maturitydate expires dte "
-    "yearstomaturity yearstoexpiry yearstoexpiration daystomaturity daystoexpiry daystoexpiration "
-    "monthstomaturity monthstoexpiry expirydt optexpiredt "
-    "| years days months tenor term time exp τ",
-    "as_of": "asof asofdate valuationdate pricingdate quotedate datadate evaluationdate valdate "
-    "snapshotdate | date quotedatetime",
-    "rate": "r rate rf rfr riskfree riskfreerate interestrate riskfreeinterestrate | interest ir",
-    "dividend_yield": "q dividendyield divyield divyld dividendrate divrate foreignrate "
-    "| dividend dividends div yield yld dy",
-    "vol": "sigma σ vol volatility iv ivol impliedvol impliedvolatility implvol implvolatility "
-    "impvol | v",
-    "quote": "quote marketprice mktprice optionprice mid midprice midpoint mark markprice pxmid "
-    "| price premium last lastprice lastsale settle settlementprice ltp pxlast",
-    "bid": "bid bidprice bestbid bidpx pxbid",
-    "ask": "ask askprice bestask offer offerprice bestoffer askpx pxask",
+_RANKS = {
+    field: {name: LAST + place for place, name in enumerate(names.get("last", "").split())}
+    | dict.fromkeys(names.get("likely", "").split(), LIKELY)
+    | dict.fromkeys(names.get("sure", "").split(), SURE)
+    for field, names in VOCABULARY["fields"].items()
 }
-FIELDS = tuple(_NAMES)
-_SURE = {field: set(names.partition("|")[0].split()) for field, names in _NAMES.items()}
-_KNOWN = {field: set(names.replace("|", "").split()) for field, names in _NAMES.items()}
-
-VOL_OR_VOLUME = ("vol", "v")
-ANSWERS = {
-    "iscall": ("put", "call"),
-    "isput": ("call", "put"),
-    **dict.fromkeys(["american", "isamerican"], ("european", "american")),
-    **dict.fromkeys(["european", "iseuropean"], ("american", "european")),
-}
-"""What false and true mean under a heading that asks a question."""
-
-# No singulars in full: an "expiry month" of 6 is June.
-_UNIT_SPELLINGS = {
-    "percent": "% pct perc",
-    "bp": "bps",
-    "decimal": "",
-    "years": "yr yrs jahre ans années años anni",
-    "months": "mo mos mth mths monate mois meses mesi",
-    "weeks": "wk wks wochen semaines semanas settimane",
-    "days": "tage jours días dias giorni",
-    "trading-days": "tradingdays",
+_PATTERNS = {
+    name: re.compile(pattern.replace("\n", "")) for name, pattern in VOCABULARY["patterns"].items()
 }
 _UNIT_WORDS = {
-    word: unit for unit, others in _UNIT_SPELLINGS.items() for word in [unit, *others.split()]
+    word: unit
+    for unit, others in VOCABULARY["unit_spellings"].items()
+    for word in [unit, *others.split()]
 }
 _INITIAL = re.compile(r"[(\[] ?([dwmy]) ?[)\]]")
 _CHOICES = re.compile(r"(?<=\w) ?[(\[] ?[acep][a-z]*/[acep][a-z]* ?[)\]]$")
@@ -83,7 +47,8 @@ _HARMLESS = re.compile(
 
 class Meaning(NamedTuple):
     field: str
-    is_sure: bool
+    rank: int
+    """`SURE`, `LIKELY`, or from `LAST` on."""
 
 
 def key(heading: str) -> str:
@@ -91,21 +56,35 @@ def key(heading: str) -> str:
     return "".join(c for c in tidy(heading) if c.isalnum())
 
 
+def names_in(heading: str) -> list[str]:
+    """The heading's key, then the same without each unit or symbol that follows the name.
+
+    Any other word might change the meaning.
+    """
+    words, names = _words(heading), []
+    while words:
+        names.append("".join(words))
+        if (last := words.pop()) not in _UNIT_WORDS and not _HARMLESS.fullmatch(last):
+            break
+    return names
+
+
 def meanings(heading: str) -> list[Meaning]:
     """The fields that a heading such as "Implied Vol (%)" could name."""
-    words, unit = _words(heading), stated_unit(heading)
-    found = []
-    # Units and symbols may follow the name. Any other word might change its meaning.
-    while words and not found:
-        name = "".join(words)
-        found = [Meaning(f, name in _SURE[f]) for f in FIELDS if name in _KNOWN[f]]
-        last = words.pop()
-        if last not in _UNIT_WORDS and not _HARMLESS.fullmatch(last):
-            break
+    found, unit = [], stated_unit(heading)
+    for name in names_in(heading):
+        found = found or [Meaning(f, ranks[name]) for f, ranks in _RANKS.items() if name in ranks]
     if key(heading).startswith("div") and any(re.fullmatch(CURRENCY, w) for w in _words(heading)):
         # "Dividend ($)" is cash.
-        found = [meaning for meaning in found if meaning != ("dividend_yield", False)]
+        found = [meaning for meaning in found if meaning != ("dividend_yield", LIKELY)]
     return [meaning for meaning in found if not unit or unit in UNITS.get(meaning.field, ())]
+
+
+@functools.lru_cache(maxsize=4096)
+def says(pattern: str, text: str) -> bool:
+    """Whether a heading or a cell has one of the vocabulary's patterns."""
+    words = re.findall(r"[^\W\d]+|\d+", " ".join(_words(text)))
+    return bool(_PATTERNS[pattern].search(" ".join(words)))
 
 
 def stated_unit(heading: str) -> str | None:
@@ -126,6 +105,13 @@ def stated_order(heading: str) -> str | None:
     """The order in a heading such as "Expiry (DD/MM/YYYY)"."""
     parts = re.search(r"\b(dd|mm|yy+)\W?(dd|mm)\W?(dd|yy+)\b", tidy(heading[:200]))
     return parts and "".join(part[0] for part in parts.groups())
+
+
+def side_named(cell: str) -> str | None:
+    """The "call" or "put" of a short label such as CALLS or Put options."""
+    words = _words(cell)
+    found = {"call", "put"} & {word.removesuffix("s") for word in words}
+    return found.pop() if len(found) == 1 and set(words[1:]) <= {"option", "options"} else None
 
 
 def _words(heading: str) -> list[str]:

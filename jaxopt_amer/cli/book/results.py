@@ -44,6 +44,9 @@ def price_options(options: Options, lines: Sequence[int], names: Sequence[str]) 
     for name in Greeks._fields:
         table[name] = np.full(len(lines), np.nan)
         table[name][rows] = priced.get(name, [])
+    # A future's yield is the rate itself.
+    table["rho"] += np.where(options.is_future, table["dividend_rho"], 0)
+    table["dividend_rho"] *= ~options.is_future
     statuses = ["ok"] * len(lines)
     for row, remark in options.remarks.items():
         statuses[row] = f"ok ({remark})"

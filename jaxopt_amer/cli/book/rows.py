@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxopt_amer.cli.book.source import LONGEST_LINE
+LONGEST_LINE = 100_000
 
 _MOST_LINES_IN_ROW = 100
 
@@ -16,6 +16,8 @@ class Row(NamedTuple):
     cells: list[str]
     characters: int
     fault: str = ""
+    is_whole: bool = False
+    """Whether cells that it lacks at its end are known to be blank."""
 
 
 def split_rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[Row]:

@@ -1,55 +1,65 @@
-"""Turns a file's bytes into lines of text, as often as they are wanted."""
+"""Turns a file's bytes into rows of text, as often as they are wanted."""
 
 import contextlib
 import io
+import itertools
 import os
 import stat
 import sys
 import tempfile
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxopt_amer.cli.encodings import (
-    code_page,
-    evident_encoding,
-    text_that_is_not_utf8,
-)
+from jaxopt_amer.cli.book.rows import LONGEST_LINE, Row, split_rows
+from jaxopt_amer.cli.book.workbook import Workbook, open_workbook
+from jaxopt_amer.cli.encodings import code_page, evident_encoding, text_that_is_not_utf8
 
 MOST_BYTES = 4 * 2**30
-LONGEST_LINE = 100_000
 
 _BLOCK = 2**20
+_ZIP = b"PK\x03\x04"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old or a locked Excel workbook",
     b"\x1f\x8b": "compressed",
     b"PAR1\x15": "a Parquet file",
     b"%PDF-": "a PDF",
 }
 
 
-class Source:
+class Text:
     """An open file and its encoding."""
+
+    delimiters = ",;\t|"
 
     def __init__(self, stream: BinaryIO, encoding: str | None) -> None:
         self._stream = stream
         self.size = stream.seek(0, os.SEEK_END)
-        _require_size(self.size)
         stream.seek(0)
         head = stream.read(4096)
         _require_text(head)
         known = _checked(encoding) if encoding else evident_encoding(head)
         foreign = b"" if known else text_that_is_not_utf8(stream)
-        self.is_guess = bool(foreign)
+        self._is_guess = bool(foreign)
         self.encoding = known or (code_page(foreign) if foreign else "utf-8")
 
     @property
     def position(self) -> int:
         return self._stream.tell()
 
-    def lines(self) -> Generator[tuple[int, str]]:
-        """Each line and its number. One reading must be closed before the next begins."""
+    def choose(self, score: Callable[[], int], enough: int) -> None:
+        """There is only one sheet."""
+
+    def notes(self) -> Iterator[str]:
+        if self._is_guess:
+            yield f"The text was read as {self.encoding}; --encoding changes that."
+
+    def rows(self, delimiter: str, first: int = 1, last: int | None = None) -> Generator[Row]:
+        """Those between two lines. One reading must be closed before the next begins."""
+        with contextlib.closing(self._lines()) as lines:
+            yield from split_rows(itertools.islice(lines, first - 1, last), delimiter)
+
+    def _lines(self) -> Generator[tuple[int, str]]:
         self._stream.seek(0)
         text = io.TextIOWrapper(self._stream, self.encoding, newline=None)
         number = 0
@@ -77,8 +87,13 @@ class Source:
                 text.detach()
 
 
+Source = Text | Workbook
+
+
 @contextlib.contextmanager
-def open_source(path: Path, encoding: str | None) -> Iterator[Source]:
+def open_source(
+    path: Path, encoding: str | None, sheet: str | None = None, decimal: str | None = None
+) -> Iterator[Source]:
     with contextlib.ExitStack() as stack:
         stream = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
         if str(path) == "-" or not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):
@@ -90,7 +105,16 @@ def open_source(path: Path, encoding: str | None) -> Iterator[Source]:
                 if len(block) == _BLOCK and b"\n" not in block and b"\r" not in block:
                     raise ValueError(f"A line is beyond the limit of {LONGEST_LINE:,} characters.")
             stream = copy
-        yield Source(stream, encoding)
+        _require_size(stream.seek(0, os.SEEK_END))
+        stream.seek(0)
+        is_workbook = stream.read(len(_ZIP)) == _ZIP
+        if (encoding if is_workbook else sheet) is not None:
+            flag, kind = ("--encoding", "a workbook") if is_workbook else ("--sheet", "text")
+            raise ValueError(f"{flag} has no meaning, as the file is {kind}. Leave it out.")
+        if is_workbook:
+            yield stack.enter_context(open_workbook(stream, sheet, decimal))
+        else:
+            yield Text(stream, encoding)
 
 
 def _require_size(size: int) -> None:
@@ -101,7 +125,7 @@ def _require_size(size: int) -> None:
 def _require_text(head: bytes) -> None:
     for signature, kind in _NOT_TEXT.items():
         if head.startswith(signature):
-            raise ValueError(f"The file is {kind}, not text. Save it as CSV.")
+            raise ValueError(f"The file is {kind}, not text. Save it as CSV or .xlsx.")
 
 
 def _checked(encoding: str) -> str:

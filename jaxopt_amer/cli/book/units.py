@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_amer.cli.book.cells import quoted
-from jaxopt_amer.cli.book.headings import UNITS, VOL_OR_VOLUME, key, stated_unit
+from jaxopt_amer.cli.book.headings import UNITS, VOCABULARY, WORDS, key, stated_unit
 
-SUSPECT = {"vol": 4.0, "rate": 0.3, "dividend_yield": 0.3, "maturity": 10.0, "strike": 100.0}
+_RATES = ("rate", "dividend_yield", "borrow", "carry")
+SUSPECT = {"vol": 4.0, **dict.fromkeys(_RATES, 0.3), "maturity": 10.0, "strike": 100.0}
 """Above these, a bare number is more likely in another unit. A strike is taken over its spot."""
 
 # Beside rates that all lie under this, one of 1 or more is a slip. In percent they would spread.
@@ -37,7 +38,7 @@ class Sizes:
 
     def see(self, values: np.ndarray, cells: Sequence[str], lines: Sequence[int]) -> None:
         """NaN stands for a cell that is not a bare number."""
-        sizes = np.abs(values) if self.field in ("rate", "dividend_yield") else values
+        sizes = np.abs(values) if self.field in _RATES else values
         rows = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
         large = rows[sizes[rows] > SUSPECT[self.field]]
         if len(rows) and not self.count:
@@ -80,16 +81,18 @@ class Sizes:
 
     def _vendor_unit(self, header: Sequence[str]) -> str | None:
         name, names = key(self.heading), set(map(key, header))
-        is_yahoo = name == "impliedvolatility" and {"contractsymbol", "inthemoney"} <= names
-        if is_yahoo or (name == "implvolatility" and "cpflag" in names):
-            return "decimal"
-        is_option_metrics = name == "strikeprice" and {"cpflag", "exdate"} <= names
-        return "thousandths" if is_option_metrics and 2 * self.large > self.count else None
+        for habit in VOCABULARY["vendor_units"]:
+            is_borne_out = self.field != "strike" or 2 * self.large > self.count
+            if name == habit["heading"] and {*habit["beside"].split()} <= names and is_borne_out:
+                return habit["unit"]
+        return None
 
     def _is_suspect(self, others: Others) -> bool:
         match self.field:
             case "vol" if (
-                others.have_quotes and key(self.heading) in VOL_OR_VOLUME and self.all_whole
+                others.have_quotes
+                and key(self.heading) in WORDS["vol_or_volume"]
+                and self.all_whole
             ):
                 return self.count > 0
             case "vol":
@@ -99,7 +102,7 @@ class Sizes:
                 return 2 * self.large > self.count or (self.all_whole and self.large > 0)
             case "strike":
                 return 2 * self.large > self.count
-            case "dividend_yield" if others.rate_unit in ("percent", "bp"):
+            case "dividend_yield" | "borrow" | "carry" if others.rate_unit in ("percent", "bp"):
                 return self.count > 0
             case _:
                 # 0.25 is a plausible rate in percent, so beside it one 4.5 leaves all in doubt.
@@ -109,7 +112,9 @@ class Sizes:
     def _ambiguous(self) -> ValueError:
         line, cell = self._first_large or self._first
         usual, other = next(iter(UNITS[self.field])), _OTHER_UNIT.get(self.field, "percent")
-        volume = " If it is a volume, pass --column vol=." * (key(self.heading) in VOL_OR_VOLUME)
+        volume = " If it is a volume, pass --column vol=." * (
+            key(self.heading) in WORDS["vol_or_volume"]
+        )
         return ValueError(
             f"Line {line}: the {self.field} {quoted(cell)} in the column {quoted(self.heading)} is "
             f"ambiguous: its unit could be {other} or {usual}. "
