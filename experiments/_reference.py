@@ -179,3 +179,20 @@ def geometric_greeks(
     bend = np.outer(slope, slope) / mean - np.diag(slope / spot)
     gammas = found["gamma"] * np.outer(slope, slope) + found["delta"] * bend
     return {"delta": found["delta"] * slope, "cross_gamma": gammas}
+
+
+def dividend_book(size: int, seed: int) -> dict[str, np.ndarray]:
+    """Puts and calls of up to two years, on shares that pay up to 6% a year in quarterly cash."""
+    random = np.random.default_rng(seed)
+    spot = random.uniform(70, 130, size)
+    days = random.integers(1, 92, (size, 1)) + 91 * np.arange(9)
+    return {
+        "type": random.choice(["put", "call"], size),
+        "spot": spot,
+        "strike": np.full(size, 100.0),
+        "maturity": random.integers(7, 731, size) / 365,
+        "rate": random.uniform(0, 0.08, size),
+        "vol": random.uniform(0.1, 0.6, size),
+        "dividend_times": days / 365,
+        "dividend_amounts": np.outer(spot * random.uniform(0.001, 0.015, size), np.ones(9)),
+    }

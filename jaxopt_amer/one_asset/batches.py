@@ -12,9 +12,9 @@ from jaxtyping import PyTree
 from jaxopt_amer.one_asset.engine import Engine
 from jaxopt_amer.support.threads import in_order
 
-# A block is one call from Python. Within it, the formulas take as many rows as fit the cache.
-_CACHE_ROWS = 128
-FORMULA_BLOCK = 8 * _CACHE_ROWS
+# A block is one call from Python.
+FORMULA_BLOCK = 1024
+DIVIDEND_BLOCK = 128
 LATTICE_BLOCK = 64
 # XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -30,7 +30,8 @@ class Batches(NamedTuple):
     def map(self, task: Callable[..., Any], *inputs: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(inputs)
         size, kernel = len(leaves[0]), _kernel(task, self.engine, structure)
-        padded = [np.pad(leaf, (0, -size % self.block), mode="edge") for leaf in leaves]
+        rows = np.minimum(np.arange(size + -size % self.block), size - 1)
+        padded = [leaf[rows] for leaf in leaves]
 
         def one_block(start: int) -> PyTree:
             result = kernel(*(leaf[start : start + self.block] for leaf in padded))
@@ -51,7 +52,7 @@ def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callabl
     def kernel(*leaves: jax.Array) -> PyTree:
         inputs = jax.tree.unflatten(structure, leaves)
         if engine.elementwise:
-            parts = jax.tree.map(lambda column: column.reshape(-1, _CACHE_ROWS), inputs)
+            parts = jax.tree.map(lambda x: x.reshape(-1, engine.rows_at_once, *x.shape[1:]), inputs)
             return jax.tree.map(jnp.ravel, jax.lax.map(lambda part: task(engine, *part), parts))
         if len(leaves[0]) == 1:
             return jax.tree.map(lambda x: x[None], task(engine, *take_rows(inputs, 0)))

@@ -1,12 +1,16 @@
 """Many options at once: sorts the rows by engine, and gathers their results."""
 
-from typing import Any, Literal
+import itertools
+from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_amer.models.schedules import CashDividends
 from jaxopt_amer.one_asset import inversion
 from jaxopt_amer.one_asset.batches import (
+    DIVIDEND_BLOCK,
     FORMULA_BLOCK,
     LATTICE_BLOCK,
     Batches,
@@ -21,11 +25,20 @@ from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
 from jaxopt_amer.one_asset.inversion import VolStatus
 from jaxopt_amer.one_asset.pricing import greeks_by, value_by
 from jaxopt_amer.one_asset.routing import require_support
+from jaxopt_amer.one_asset.trinomial import Trinomial, is_beyond
 from jaxopt_amer.support.inputs import Numbers, choice, count
 from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.threads import core_count
 
 Table = dict[str, np.ndarray]
+
+
+class Group(NamedTuple):
+    """The rows that share a style and an engine."""
+
+    rows: np.ndarray
+    contract: Contract
+    batches: Batches
 
 
 @entry_point
@@ -37,6 +50,8 @@ def price_book(
     maturity: Numbers,
     rate: Numbers,
     dividend_yield: Numbers = 0.0,
+    dividend_times: Numbers | None = None,
+    dividend_amounts: Numbers | None = None,
     vol: Numbers | None = None,
     quote: Numbers | None = None,
     exercise: Any = "american",
@@ -52,11 +67,14 @@ def price_book(
 
     Args:
         type: "put" or "call".
+        dividend_times, dividend_amounts: cash dividends, as in `CashDividends`: one schedule for
+            all rows, or shape (rows, dividends), padded with zero amounts.
         vol: gives the column "price". Without it, prices and Greeks are taken at the implied vol.
         quote: market prices; gives the columns "implied_vol" and "status", a `VolStatus`.
         exercise: "american" or "european".
         greeks: adds "delta", "gamma", "vega", "theta", "rho" and "dividend_rho".
-        engine: for every row; by default each row gets the one that `price` would choose.
+        engine: for every row; by default each row gets the one that `price` would choose, or a
+            faster lattice if it has cash dividends.
         errors: with "report", a bad row gets NaN and its reason in the column "error", which is
             empty for the other rows. With "raise", the first bad row raises a ValueError.
         threads: blocks priced at once; by default one for each core.
@@ -69,7 +87,7 @@ def price_book(
         raise ValueError("Give vol, for prices, or quote, for implied vols.")
     numbers = {"spot": spot, "strike": strike, "maturity": maturity, "rate": rate}
     numbers |= {"dividend_yield": dividend_yield, "vol": vol, "quote": quote}
-    columns, faults = read_columns(type, exercise, numbers)
+    columns, faults = read_columns(type, exercise, numbers, (dividend_times, dividend_amounts))
     if errors == "raise":
         faults.raise_first()
     workers = core_count() if threads is None else count("threads", threads, most=1024)
@@ -89,18 +107,31 @@ def price_book(
 def _implied_vols(columns: Table, valid: np.ndarray, engine: Engine | None, threads: int) -> Table:
     quote = columns["quote"]
     vols, status = np.full_like(quote, np.nan), np.full(len(quote), VolStatus.INVALID, np.int32)
-    columns = columns | {"vol": np.full_like(quote, inversion.UNKNOWN_VOL)}
-    for rows, contract, batches in _groups(columns, valid, engine, threads):
-        search = batches.map(_begin, contract, quote[rows])
-        # Only unfinished rows go on, so a slow one does not hold up its block.
-        while len(running := np.flatnonzero(search.running)):
-            moved = batches.map(
-                inversion.advance, *take_rows((contract, quote[rows], search), running)
-            )
-            for column, values in zip(search, moved, strict=True):
-                column[running] = values
-        vols[rows] = np.where(search.status == VolStatus.SOLVED, search.vol, np.nan)
-        status[rows] = search.status
+
+    def solve(groups: list[Group]) -> None:
+        for rows, contract, batches in groups:
+            search = batches.map(_begin, contract, quote[rows])
+            # Only unfinished rows go on, so a slow one does not hold up its block.
+            while len(running := np.flatnonzero(search.running)):
+                moved = batches.map(
+                    inversion.advance, *take_rows((contract, quote[rows], search), running)
+                )
+                for column, values in zip(search, moved, strict=True):
+                    column[running] = values
+            vols[rows] = np.where(search.status == VolStatus.SOLVED, search.vol, np.nan)
+            status[rows] = search.status
+
+    # The lattice's limits depend on the vol, so it is tried first and judged by its answer.
+    unknown = np.where(_has_dividends(columns), np.nan, inversion.UNKNOWN_VOL).astype(quote.dtype)
+    first = _groups(columns | {"vol": unknown}, valid, engine, threads)
+    solve(first)
+    tried = [group.rows for group in first if isinstance(group.batches.engine, Trinomial)]
+    if tried:
+        is_lost = status == VolStatus.FAILED
+        again = np.isin(np.arange(len(quote)), np.concatenate(tried)) & (is_lost | (vols > 0))
+        found = columns | {"vol": np.where(is_lost, inversion.UNKNOWN_VOL, vols)}
+        second = _groups(found, again, engine, threads)
+        solve([group for group in second if not isinstance(group.batches.engine, Trinomial)])
     return {"implied_vol": vols, "status": status}
 
 
@@ -119,33 +150,55 @@ def _prices(
     return table
 
 
-def _groups(
-    columns: Table, valid: np.ndarray, engine: Engine | None, threads: int
-) -> list[tuple[np.ndarray, Contract, Batches]]:
+def _groups(columns: Table, valid: np.ndarray, engine: Engine | None, threads: int) -> list[Group]:
     names = ("sign", "spot", "strike", "maturity", "rate", "dividend_yield", "vol")
     fields: dict[str, Any] = {name: columns[name] for name in names}
-    book = Contract(**fields)
-    american, european = valid & ~columns["european"], valid & columns["european"]
-    if engine is None:
-        with np.errstate(all="ignore"):
-            hard = needs_grid(book)
-        plan = [
-            (european, "european", BlackScholesFormula(), FORMULA_BLOCK),
-            (american & ~hard, "american", IntegralEquation(), FORMULA_BLOCK),
-            # These rows are few, and padding a block with copies of them would be costly.
-            (american & hard, "american", FiniteDifference(), 1),
-        ]
-    else:
-        block = FORMULA_BLOCK if getattr(engine, "elementwise", False) else LATTICE_BLOCK
-        plan = [(european, "european", engine, block), (american, "american", engine, block)]
-    groups = []
-    for mask, style, chosen, block in plan:
-        if len(rows := np.flatnonzero(mask)):
-            contract = take_rows(book.replace(style=style), rows)
-            require_support(chosen, contract)
-            groups.append((rows, contract, Batches(chosen, block, threads)))
+    groups, pays = [], _has_dividends(columns)
+    for is_european, has_dividends in itertools.product((True, False), repeat=2):
+        mask = valid & (columns["european"] == is_european) & (pays == has_dividends)
+        if not len(rows := np.flatnonzero(mask)):
+            continue
+        book = Contract(**fields, style="european" if is_european else "american")
+        if has_dividends:
+            schedule = [columns["dividend_times"], columns["dividend_amounts"]]
+            structure = jax.tree.structure(CashDividends(times=[], amounts=[]))
+            book = book.replace(dividends=jax.tree.unflatten(structure, schedule))
+            # Rows that take alike steps go together, as each block waits for its longest.
+            first = schedule[0][rows, 0] / book.maturity[rows]
+            rows = rows[np.lexsort((first, (schedule[1][rows] > 0).sum(axis=1)))]
+        for chosen, block, part in _engines(take_rows(book, rows), engine):
+            if len(own := rows[np.broadcast_to(part, rows.shape)]):
+                contract = take_rows(book, own)
+                if not isinstance(chosen, Trinomial):
+                    require_support(chosen, contract)
+                groups.append(Group(own, contract, Batches(chosen, block, threads)))
     return groups
 
 
-def _begin(_: Engine, contract: Contract, quote: jax.Array) -> inversion.Search:
-    return inversion.begin(contract, quote)
+def _engines(book: Contract, engine: Engine | None) -> list[tuple[Engine, int, Any]]:
+    """Each engine, its block, and its rows."""
+    if engine is not None:
+        is_formula = getattr(engine, "elementwise", False)
+        return [(engine, FORMULA_BLOCK if is_formula else LATTICE_BLOCK, True)]
+    if book.dividends is None and book.style == "european":
+        return [(BlackScholesFormula(), FORMULA_BLOCK, True)]
+    with np.errstate(all="ignore"):
+        hard = needs_grid(book) if book.dividends is None else is_beyond(book)
+    if book.dividends is None:
+        usual = (IntegralEquation(), FORMULA_BLOCK, ~hard)
+    else:
+        usual = (Trinomial(), DIVIDEND_BLOCK, ~hard)
+    # These rows are few, and padding a block with copies of them would be costly.
+    return [usual, (FiniteDifference(), 1, hard)]
+
+
+def _has_dividends(columns: Table) -> np.ndarray:
+    if "dividend_amounts" not in columns:
+        return np.zeros(len(columns["spot"]), bool)
+    return columns["dividend_amounts"][:, 0] > 0
+
+
+def _begin(engine: Engine, contract: Contract, quote: jax.Array) -> inversion.Search:
+    if isinstance(engine, Trinomial):
+        return jax.vmap(inversion.begin)(contract.replace(vol=jnp.ones_like(quote)), quote)
+    return inversion.begin(contract.replace(vol=jnp.ones_like(quote)), quote)

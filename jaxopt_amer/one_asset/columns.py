@@ -4,13 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn_if_days, warn_if_percentage
+from jaxopt_amer.models.schedules import INSTANT, falls_within
+from jaxopt_amer.support.cautions import (
+    SUSPECT_RATE,
+    SUSPECT_VOL,
+    warn_if_dates_are_days,
+    warn_if_days,
+    warn_if_dividends_are_days,
+    warn_if_percentage,
+)
 from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE
 from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.tracing import is_traced
 
 _RULES = {"spot": POSITIVE, "strike": NON_NEGATIVE, "maturity": NON_NEGATIVE, "vol": NON_NEGATIVE}
 _SUSPECT = {"rate": SUSPECT_RATE, "dividend_yield": SUSPECT_RATE, "vol": SUSPECT_VOL}
+_LEAST_WIDTH = 16
 
 
 class Faults:
@@ -38,18 +47,24 @@ class Faults:
 
 
 def read_columns(
-    kind: Any, exercise: Any, numbers: dict[str, Any]
+    kind: Any, exercise: Any, numbers: dict[str, Any], dividends: tuple[Any, Any]
 ) -> tuple[dict[str, np.ndarray], Faults]:
-    """Equal-length vectors: the numbers that were given, "sign" and "european"."""
+    """Equal-length vectors: the numbers that were given, "sign" and "european".
+
+    With `dividends`, also a row of "dividend_times" and of "dividend_amounts" for each option.
+    """
     numbers = {name: value for name, value in numbers.items() if value is not None}
-    if is_traced([value for value in numbers.values() if not isinstance(value, list)]):
+    if is_traced(
+        [value for value in (*numbers.values(), *dividends) if not isinstance(value, list)]
+    ):
         raise ValueError(
             "price_book sorts its rows on the host, so it cannot be traced. Under jit, vmap or "
             "grad, use jax.vmap over price."
         )
     given = {"type": np.asarray(kind), "exercise": np.asarray(exercise)}
     given |= {name: _floats(name, value) for name, value in numbers.items()}
-    size = _common_length(given)
+    schedule = _schedule(*dividends)
+    size = _common_length(given | {name: x[:, 0] for name, x in schedule.items() if x.ndim == 2})
     faults = Faults(size)
     is_call = _is_second("type", given["type"], ("put", "call"), faults)
     columns = {
@@ -65,7 +80,52 @@ def read_columns(
             warn_if_percentage(name, columns[name][~faults.bad], limit)
     if not faults.bad.all():
         warn_if_days(columns["maturity"][~faults.bad])
-    return columns, faults
+    return columns | (_due(*schedule.values(), columns, faults) if schedule else {}), faults
+
+
+def _schedule(times: Any, amounts: Any) -> dict[str, np.ndarray]:
+    if (times is None) != (amounts is None):
+        raise ValueError("Give both dividend_times and dividend_amounts, or neither.")
+    if times is None:
+        return {}
+    given = {"dividend_times": times, "dividend_amounts": amounts}
+    arrays = {name: np.atleast_1d(_floats(name, value)) for name, value in given.items()}
+    shapes = [array.shape for array in arrays.values()]
+    if max(map(len, shapes)) > 2 or shapes[0][-1] != shapes[1][-1]:
+        raise ValueError(
+            f"dividend_times has shape {shapes[0]} and dividend_amounts {shapes[1]}. Each must be "
+            "(dividends,), for all rows, or (rows, dividends), padded with zero amounts."
+        )
+    return arrays if shapes[0][-1] else {}
+
+
+def _due(
+    times: np.ndarray, amounts: np.ndarray, columns: dict[str, np.ndarray], faults: Faults
+) -> dict[str, np.ndarray]:
+    """Each row's dividends within its life, in order, and then zero amounts at its maturity."""
+    life = columns["maturity"][:, None]
+    times, amounts = np.broadcast_arrays(times, amounts, life)[:2]
+    for name, values, is_bad in (
+        ("dividend_amounts must be zero or more", amounts, ~NON_NEGATIVE.holds(amounts)),
+        ("dividend_times must be finite", times, ~np.isfinite(times) & (amounts > 0)),
+    ):
+        first = np.take_along_axis(values, is_bad.argmax(axis=1)[:, None], 1)[:, 0]
+        faults.add(np.flatnonzero(is_bad.any(axis=1)), name, first)
+    is_paid = (amounts > 0) & ~faults.bad[:, None]
+    is_due = is_paid & (times >= -INSTANT) & falls_within(np.maximum(times, INSTANT), 0, life)
+    if is_paid.any() and not is_due.any():
+        warn_if_dates_are_days("dividend_times", times[is_paid])
+        warn_if_dividends_are_days(np.unique(times[is_paid]), life[~faults.bad].max())
+    order = np.argsort(np.where(is_due, times, np.inf), axis=1, kind="stable")
+    # Few widths mean few programs.
+    most = int(is_due.sum(axis=1).max(initial=0))
+    width = max(_LEAST_WIDTH, 1 << (most - 1).bit_length())
+    order, is_real = order.take(np.arange(width), 1, mode="clip"), np.arange(width) < order.shape[1]
+    times, amounts, is_due = (np.take_along_axis(x, order, 1) for x in (times, amounts, is_due))
+    return {
+        "dividend_times": np.where(is_due & is_real, np.clip(times, INSTANT, life), life),
+        "dividend_amounts": np.where(is_due & is_real, amounts, 0),
+    }
 
 
 def _floats(name: str, value: Any) -> np.ndarray:

@@ -60,6 +60,8 @@ class Engine(Readable):
 
     elementwise: ClassVar[bool] = False
     """Whether `value` takes a contract with an axis of rows, which is faster than `vmap`."""
+    rows_at_once: ClassVar[int] = 128
+    """If so, as many as fit the processor's cache."""
     failure: ClassVar[str] = "Its numbers overflow. Check the units of its inputs."
     """Why `value` may be NaN for a valid contract, and what to do about it."""
 
