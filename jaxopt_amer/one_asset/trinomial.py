@@ -85,7 +85,7 @@ def is_beyond(contract: Any) -> Any:
 
 
 def _stretches(contract: Any) -> Stretch:
-    """Each field has shape (dividends + 1, options). Those after an option's last have no length."""
+    """Each field has shape (dividends + 1, options). Those past an option's last are empty."""
     maturity, amounts = contract.maturity, jnp.pad(contract.dividends.amounts.T, ((0, 1), (0, 0)))
     ends = jnp.where(amounts > 0, jnp.pad(contract.dividends.times.T, ((0, 1), (0, 0))), maturity)
     carry = jax.lax.stop_gradient(contract.rate - contract.dividend_yield)

@@ -58,7 +58,8 @@ def _inputs(plan: Plan, arguments: BookArguments, names: Mapping[str, str]) -> I
         yield "futures as the underlying, from --futures"
     if plan.schedules:
         count, source = sum(map(len, plan.schedules.values())), arguments.dividends
-        yield f"{count:,} cash dividends from {quoted(source.name) if source else '--cash-dividend'}"
+        origin = quoted(source.name) if source else "--cash-dividend"
+        yield f"{count:,} cash dividends from {origin}"
 
 
 def _unit(plan: Plan, field: str) -> str:
@@ -97,7 +98,9 @@ def _assumptions(plan: Plan, arguments: BookArguments, names: Mapping[str, str])
     sample = {field: sheet.sample[column] for field, column in fields.items()}
     symbols = [*filter(None, map(read_symbol, sample.get("symbol", ())))]
     roots = {symbol.root for symbol in symbols} | {*map(read_root, sample.get("underlying", ()))}
-    has_carry = fields.keys() & {"carry", "future", "forward"} or arguments.futures
+    has_carry = (
+        fields.keys() & {"carry", "future", "forward", "underlying_type"} or arguments.futures
+    )
     if not (plan.has_yield or has_carry or _has_dividends(plan)):
         yield "The dividend yield is zero; --dividend-yield changes that."
     if plan.has_yield and _has_dividends(plan):

@@ -29,7 +29,8 @@ class BookArguments:
     rate: Annotated[str | None, arg(metavar="RATE")] = None
     """The continuous interest rate, as 0.05 or 5%, for rows that have none."""
     dividend_yield: Annotated[str | None, arg(metavar="RATE")] = None
-    """The continuous dividend yield or foreign rate, for rows that have none. Zero without such a column."""
+    """The continuous dividend yield or foreign rate, for rows that have none. Zero without such a
+    column."""
     cash_dividend: Annotated[UseAppendAction[tuple[str, ...]], arg(metavar="WHEN=AMOUNT")] = ()
     """A cash dividend for every row, as in 2027-03-05=0.24. WHEN is the ex-date, or years."""
     dividends: Annotated[Path | None, arg(metavar="FILE")] = None

@@ -21,7 +21,8 @@ _SERIAL = re.compile(r"([3-7]\d{4})(?:[.,](\d+))?")
 _UNIX_TIME = re.compile(r"([12]\d{9})(?:\d{3}){0,3}(?:[.,]\d+)?")
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|(?= ?[ap]m))"
-    r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>[a-z]{1,4}\b)? ?(?:(?P<sign>[-+])(?P<lead>\d\d):?(?P<extra>\d\d)?)?"
+    r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>[a-z]{1,4}\b)?"
+    r" ?(?:(?P<sign>[-+])(?P<lead>\d\d):?(?P<extra>\d\d)?)?"
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cdt": -5, "cet": 1, "cest": 2}
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)

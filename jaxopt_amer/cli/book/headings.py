@@ -17,7 +17,7 @@ WORDS = {name: words.split() for name, words in VOCABULARY["words"].items()}
 SURE, LIKELY, LAST = range(3)
 
 FRACTIONS = ("vol", "rate", "dividend_yield", "borrow", "carry")
-UNITS = dict.fromkeys(FRACTIONS, {"decimal": 1.0, "percent": 100.0, "bp": 10_000.0}) | {
+UNITS = {field: {"decimal": 1.0, "percent": 100.0, "bp": 10_000.0} for field in FRACTIONS} | {
     "maturity": YEARS | {"trading-days": 252.0},
     "strike": {"currency": 1.0, "thousandths": 1000.0},
     "quote": {"currency": 1.0, "underlying": 1.0},

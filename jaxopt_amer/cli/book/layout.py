@@ -1,7 +1,5 @@
 """Settles what a book's columns are: its sides, its fields, and those that must not be dropped."""
 
-from collections.abc import Mapping
-
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.book.cells import quoted
 from jaxopt_amer.cli.book.fields import find_fields, named_columns
@@ -18,13 +16,8 @@ def settle_columns(
 ) -> tuple[dict[str, int], Suspects]:
     """The column of each field. A chain is unfolded, unless the flags pick one side's columns."""
     if sides := find_sides(sheet):
-        trial = Findings()
-        fields = find_fields(sheet, arguments, _ignored(sheet, arguments, trial), trial)
-        is_own = not any(sides.side_of(fields.get(name, -1)) for name in ("type", "symbol"))
-        has = {*fields, *flagged(arguments)}
-        is_enough = has & {"type", "symbol"} and has & {"vol", "quote", "bid"} and not trial.choices
-        if is_enough and (is_own or arguments.type):
-            _require_one_side(sheet, sides, fields, arguments, findings)
+        if _is_one_side(sheet, sides, arguments):
+            findings.problems += _wrong_sides(sheet, sides, arguments)[:1]
         else:
             findings.notes.append(_side_note(sides, arguments))
             unfold(sheet, sides, arguments.type)
@@ -53,20 +46,25 @@ def _ignored(sheet: Sheet, arguments: BookArguments, findings: Findings) -> set[
     return found
 
 
-def _require_one_side(
-    sheet: Sheet,
-    sides: Sides,
-    fields: Mapping[str, int],
-    arguments: BookArguments,
-    findings: Findings,
-) -> None:
-    for column in fields.values() if arguments.type and sides.is_marked else ():
-        if (side := sides.side_of(column)) not in (None, arguments.type):
-            findings.problems.append(
-                f"Column {column + 1}, {quoted(sheet.header[column])}, belongs to the {side}s, but "
-                f"--type is {arguments.type}. Leave out --column, and each side gets its own."
-            )
-            return
+def _is_one_side(sheet: Sheet, sides: Sides, arguments: BookArguments) -> bool:
+    """Whether each row makes one option as it stands, with no column of the other side's."""
+    trial = Findings()
+    fields = find_fields(sheet, arguments, _ignored(sheet, arguments, trial), trial)
+    has, named = {*fields, *flagged(arguments)}, named_columns(arguments)
+    used = {sides.side_of(column) for field, column in fields.items() if field not in named}
+    is_enough = has & {"type", "symbol"} and has & {"vol", "quote", "bid"} and not trial.choices
+    return bool(is_enough) and used <= {None, arguments.type}
+
+
+def _wrong_sides(sheet: Sheet, sides: Sides, arguments: BookArguments) -> list[str]:
+    columns = [sheet.column(name, "--column") for name in named_columns(arguments).values() if name]
+    return [
+        f"Column {column + 1}, {quoted(sheet.header[column])}, belongs to the {side}s, but --type "
+        f"is {arguments.type}. Leave out --column, and each side gets its own."
+        for column in columns
+        if arguments.type and sides.is_marked
+        if (side := sides.side_of(column)) not in (None, arguments.type)
+    ]
 
 
 def _side_note(sides: Sides, arguments: BookArguments) -> str:

@@ -148,7 +148,8 @@ def _copied(stream: BinaryIO, copy: BinaryIO) -> Package:
             raise ValueError("The file is a zip archive, but no .xlsx workbook. Save it as CSV.")
         if len(files) > _MOST_FILES or sum(x.file_size for x in files.values()) > MOST_UNPACKED:
             _refuse(
-                f"is beyond the limit of {MOST_UNPACKED // 2**20} MiB or {_MOST_FILES:,} files, unpacked"
+                f"is beyond the limit of {MOST_UNPACKED // 2**20} MiB unpacked, "
+                f"or of {_MOST_FILES:,} files"
             )
         # Cells refer to the styles and the shared texts, so those come first.
         parts = [name for name in files if name.lower().endswith((".xml", ".rels"))]

@@ -57,7 +57,7 @@ class Workbook:
                 return
             self.position = number
             if number >= first:
-                cells = margin[: sheet.end[1] + 1 - len(values)] + [*map(self._text, values)]
+                cells = [*margin[: sheet.end[1] + 1 - len(values)], *map(self._text, values)]
                 for column, shown in special.get(number, ()):
                     if shown != PERCENT:
                         cells += [""] * (column + 1 - len(cells))

@@ -29,7 +29,7 @@ def read(arguments):
 
     def read(content, *flags):
         given = arguments(content, *flags)
-        with open_source(given.file, given.encoding) as source:
+        with open_source(given.file, given.encoding, given.sheet, given.decimal) as source:
             plan = survey(source, given)
             parts = [(chunk, read_options(chunk, plan)) for chunk in plan.sheet.chunks()]
         columns = {
@@ -38,6 +38,7 @@ def read(arguments):
         }
         return types.SimpleNamespace(
             **columns,
+            header=plan.sheet.header,
             cells=[list(row) for chunk, _ in parts for row in zip(*chunk.columns, strict=True)],
             faults={c.lines[row]: why for c, o in parts for row, why in o.faults.items()},
             remarks={c.lines[row]: why for c, o in parts for row, why in o.remarks.items()},

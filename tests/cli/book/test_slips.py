@@ -93,7 +93,7 @@ def test_what_cannot_be_trusted_is_a_bad_row(book, lines, flags, bad, reason):
         (GERMAN, "--spot 1.092 --rate 5%", "Write 1092 or 1,092"),
         (f"{HEADER},Dividend ($) / {ROW},0.24", "", "may hold dividends"),
         ("type,K,T,bid,ask,Vol / put,105,0.5,9,9.2,2", MARKET, "If it is a volume"),
-        ("bid,ask,K,T,bid,ask / 1,2,105,0.5,9,9.2", MARKET, "a call and a put"),
+        ("K,T,bid,ask,bid,ask / 105,0.5,1,2,9,9.2", MARKET, "could be the bid"),
     ],
 )
 def test_what_is_in_doubt_is_refused(book, lines, flags, message):
