@@ -97,8 +97,9 @@ def require_quotes_in_money(
     def european(vol: np.ndarray | float) -> np.ndarray:
         sign, life = np.where(columns["type"] == "call", 1, -1), columns["maturity"]
         cash, spread = strike * np.exp(-np.nan_to_num(columns["rate"]) * life), vol * life**0.5
-        depth = np.log(spot / cash) / spread + spread / 2
-        return sign * (spot * ndtr(sign * depth) - cash * ndtr(sign * (depth - spread)))
+        asset = spot * np.exp(-np.nan_to_num(columns["dividend_yield"]) * life)
+        depth = np.log(asset / cash) / spread + spread / 2
+        return sign * (asset * ndtr(sign * depth) - cash * ndtr(sign * (depth - spread)))
 
     with np.errstate(all="ignore"):
         own = read_numbers(vols, decimal).values if vols else np.nan

@@ -53,7 +53,7 @@ RIGHT = [
     ("futures_row", "", "rho", [-5.8399]),
     ("borrow_column", "", "price", [15.9180]),
     ("barrier_column", "--ignore barrier", "price", [10.4506]),
-    ("cash_dividend_column", "--unit dividend_yield=decimal", "price", [5.3620]),
+    ("cash_dividend_column", "--unit dividend_yield=decimal", "price", [5.3624]),
     ("coin_quoted", f"--rate 0 {TODAY} --unit quote=underlying", "implied_vol", [0.5033]),
     ("index_is_european", TODAY, "implied_vol", [0.2430]),
     ("index_is_european", f"{TODAY} --exercise american", "implied_vol", [0.1954]),
