@@ -10,7 +10,7 @@ from typing import Any
 
 from _harness import peak_megabytes
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 QUANTLIB = """
 import json, sys
 import QuantLib as ql
@@ -31,13 +31,19 @@ print(json.dumps({"interval": [option.NPV() - reach, option.NPV() + reach]}))
 """
 
 
-def run(arguments: list[str], cache: str = "off") -> tuple[float, float, dict[str, Any]]:
-    """A new process's seconds, peak megabytes and printed JSON."""
+def checkouts(peer: Path | None) -> dict[str, Path]:
+    return {"ours": HERE.parent} | ({} if peer is None else {"peer": peer.resolve()})
+
+
+def run(
+    arguments: list[str], cache: str = "off", checkout: Path = HERE.parent
+) -> tuple[float, float, dict[str, Any]]:
+    """A new process's seconds, peak megabytes and printed JSON, with the package of `checkout`."""
     start = time.perf_counter()
-    environment = os.environ | {"JAXOPT_AMER_CACHE": cache}
+    environment = os.environ | {"JAXOPT_AMER_CACHE": cache, "PYTHONPATH": str(checkout)}
     command = [sys.executable, *arguments]
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=HERE, env=environment) as process:
         assert process.stdout is not None
         output = process.stdout.read()
         usage = os.wait4(process.pid, 0)[2]
-    return time.perf_counter() - start, peak_megabytes(usage), json.loads(output)
+    return time.perf_counter() - start, peak_megabytes(usage), json.loads(output or "{}")

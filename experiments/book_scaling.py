@@ -2,16 +2,13 @@
 
 import dataclasses
 import datetime
-import functools
-import os
 import tempfile
 from pathlib import Path
 from typing import Literal
 
+import _processes
 import numpy as np
-from _harness import BaseConfig, configure, peak_megabytes, timed, write_table
-
-from jaxopt_amer.cli.main import run
+from _harness import BaseConfig, configure, write_table
 
 AS_OF = datetime.date(2027, 1, 4)
 BLOCK = 1000
@@ -25,10 +22,11 @@ class Config(BaseConfig):
     exercise: Literal["american", "european"] = "american"
     quotes: bool = False
     """Give market prices in place of vols, so that each row needs an implied vol."""
+    peer: Path | None = None
+    """Another checkout, such as a release, to run on the same files."""
 
 
 def write_book(path: Path, rows: int, config: Config) -> None:
-    """A block at a time, so that the peak memory is the command's."""
     random = np.random.default_rng(config.seed)
     low, high = (0, 70, 7, 0.0, 0.0, 10), (1, 130, 730, 0.08, 0.05, 60)
     last = "mid" if config.quotes else "vol"
@@ -46,24 +44,25 @@ def write_book(path: Path, rows: int, config: Config) -> None:
                 file.write(f"T{row},{kind},{spot:.2f},100,{expiry},{market}\n")
 
 
-def measure(config: Config, rows: int) -> dict[str, object]:
+def measure(config: Config, rows: int) -> list[dict[str, object]]:
+    table = []
     with tempfile.TemporaryDirectory() as folder:
         book, output = Path(folder, "book.csv"), Path(folder, "priced.csv")
         write_book(book, rows, config)
-        flags = ["--output", output, "--as-of", AS_OF, "--exercise", config.exercise]
-        seconds = timed(functools.partial(run, ["book", *map(str, [book, *flags])]))[1]
-        with output.open(encoding="utf-8") as lines:
-            priced = sum(line.endswith(",ok\n") for line in lines)
-    cost = {"seconds": round(seconds, 2), "µs a row": round(1e6 * seconds / rows)}
-    return {"rows": rows, "rows ok": priced, **cost, "peak MB so far": peak_megabytes()}
+        flags = [book, "--output", output, "--as-of", AS_OF, "--exercise", config.exercise]
+        for name, checkout in _processes.checkouts(config.peer).items():
+            command = ["-m", "jaxopt_amer", "book", *map(str, flags)]
+            seconds, megabytes, _ = _processes.run(command, checkout=checkout)
+            with output.open(encoding="utf-8") as lines:
+                priced = sum(line.endswith(",ok\n") for line in lines)
+            cost = {"seconds": round(seconds, 1), "peak MB": megabytes}
+            table.append({"rows": f"{rows:,}", "code": name, "rows ok": f"{priced:,}", **cost})
+    return table
 
 
 def main(config: Config) -> None:
-    os.environ["JAXOPT_AMER_CACHE"] = "off"
-    table = [{"run": "first, compiling"} | measure(config, BLOCK)]
-    for power in range(config.growths + 1):
-        table.append({"run": "compiled"} | measure(config, config.rows * 10**power))
-    write_table(config, "book_scaling", table)
+    sizes = [config.rows * 10**power for power in range(config.growths + 1)]
+    write_table(config, "book_scaling", [row for rows in sizes for row in measure(config, rows)])
 
 
 if __name__ == "__main__":

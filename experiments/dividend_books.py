@@ -21,6 +21,8 @@ class Config(BaseConfig):
     """The first of them, which QuantLib and a fine grid price too."""
     nodes: int = 1601
     """Of that grid, which has half as many steps."""
+    greeks: int = 64
+    """Those whose Greeks are held against the default grid's."""
     rounds: int = 3
 
 
@@ -37,11 +39,24 @@ def by_quantlib(book: dict[str, Any]) -> np.ndarray:
     return np.array(prices)
 
 
+def greek_errors(book: dict[str, Any], rows: int) -> list[dict[str, Any]]:
+    few = {name: column[:rows] for name, column in book.items()}
+    found, exact = (
+        ja.price_book(**few, greeks=True, engine=x) for x in (None, ja.FiniteDifference())
+    )
+    errors = {name: np.abs(found[name] - x) / np.mean(np.abs(x)) for name, x in exact.items()}
+    return [
+        {"error, over the mean size": label}
+        | {name: f"{sum_up(x):.3%}" for name, x in errors.items()}
+        for label, sum_up in (("median", np.median), ("worst", np.max))
+    ]
+
+
 def main(config: Config) -> None:
     book = _reference.dividend_book(config.options, config.seed)
     few = {name: column[: config.judged] for name, column in book.items()}
     fine = ja.FiniteDifference(nodes=config.nodes, steps=config.nodes // 2)
-    exact = ja.price_book(**few, engine=fine, greeks=False)["price"]
+    exact = ja.price_book(**few, engine=fine)["price"]
     quoted = {name: x for name, x in book.items() if name != "vol"}
     quoted["quote"] = ja.price_book(**book)["price"]
     grid = functools.partial(ja.price_book, **few, engine=ja.FiniteDifference(nodes=201, steps=100))
@@ -77,7 +92,8 @@ def main(config: Config) -> None:
             }
         )
     write_table(config, "dividend_books", table)
+    write_table(config, "dividend_books_greeks", greek_errors(book, config.greeks))
 
 
 if __name__ == "__main__":
-    main(configure(Config, options=32, judged=4, nodes=201, rounds=1))
+    main(configure(Config, options=32, judged=4, greeks=2, nodes=201, rounds=1))

@@ -11,6 +11,8 @@ _COMMANDS = {".toml": "bracket", ".csv": "book"}
 _BOOKS = {
     "book": "Five American options, with their vols.",
     "option_chain": "A made-up yfinance chain. Add --spot 101 --rate 4% --as-of 2026-12-18.",
+    "side_by_side": "A made-up chain of calls beside puts. Add --rate 4% and its --dividends.",
+    "dividends": "The cash dividends of side_by_side, for --dividends.",
 }
 
 
