@@ -1,8 +1,10 @@
 """Lower and upper bounds for American and Bermudan options, in JAX.
 
-Names load on first use, so that the command line can answer `--help` without loading JAX.
+Each name loads only its own modules, on first use. So `--help` needs no JAX, and a price no optax.
 """
 
+import ast
+import functools
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
@@ -12,16 +14,22 @@ if TYPE_CHECKING:
     from jaxopt_amer._api import *  # noqa: F403
 else:
 
+    @functools.cache
+    def _homes() -> dict[str, str]:
+        """The module of each public name, read from `_api` without running it."""
+        source = importlib.util.find_spec("jaxopt_amer._api").loader.get_source("jaxopt_amer._api")
+        imports = [node for node in ast.parse(source).body if isinstance(node, ast.ImportFrom)]
+        return {alias.name: node.module for node in imports for alias in node.names}
+
     def __getattr__(name: str) -> Any:
         if name == "plot":
             return importlib.import_module("jaxopt_amer.plot")
-        # `from jaxopt_amer import optim` asks here first, and must fall through to the subpackage.
-        is_module = name.isidentifier() and importlib.util.find_spec(f"jaxopt_amer.{name}")
-        if name == "__all__" or not (name.startswith("_") or is_module):
-            api = importlib.import_module("jaxopt_amer._api")
-            if name == "__all__" or name in api.__all__:
-                return getattr(api, name)
+        if name == "__all__":
+            return importlib.import_module("jaxopt_amer._api").__all__
+        if module := _homes().get(name):
+            globals()[name] = found = getattr(importlib.import_module(module), name)
+            return found
         raise AttributeError(f"module 'jaxopt_amer' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "plot", "__version__"]
+        return [*_homes(), "plot", "__version__"]

@@ -18,6 +18,7 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.loops import scan
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.rights import ByState
+from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import PerPath, State
@@ -61,7 +62,7 @@ def fitted_networks(
     )
 
 
-@eqx.filter_jit
+@tiny
 def _today(problem: Problem, draws: Draws) -> State:
     return single_precision(problem).start(draws.paths)
 

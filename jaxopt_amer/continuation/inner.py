@@ -1,6 +1,5 @@
 """The mean of a function one date ahead, without bias and with little noise."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxopt_amer.continuation.sobol import mirrored_sobol_bits
 from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.rights import ByState
@@ -63,7 +63,7 @@ def mean_ahead(
     regular = problem.grid.regular * each
     batch = _draws_at_once(regular, paths, inner_draws)
     wide = regular if regular <= 2 else 1
-    points = _mirrored_sobol_bits(problem.factors, inner_draws, wide)
+    points = mirrored_sobol_bits(problem.factors, inner_draws, wide)
     widths = np.where(np.arange(regular) < wide, _WIDENING, 1).astype(np.float32)[:, None]
 
     def first_batch(first: Any, rows: int) -> Array:
@@ -89,7 +89,8 @@ def mean_ahead(
         weight = _WIDENING**wide * jnp.exp((1 - _WIDENING**2) / 2 * (normals[:wide] ** 2).sum(0))
         normals = noisy * widths * normals
         if mirror is not None:
-            normals = normals - mirror * (mirror * normals).sum(axis=0)
+            # On a few rows, XLA runs this product several times as fast as a sum.
+            normals = normals - mirror * (np.ones((1, regular), np.float32) @ (mirror * normals))
         if rare is not None:
             normals, chance = _given_jumps(problem, date, normals, jumps)
             weight *= chance
@@ -150,18 +151,3 @@ def _draws_at_once(factors: int, paths: int, inner_draws: int) -> int:
     while batch < inner_draws and 2 * batch * paths <= min(_WIDEST, _NUMBERS_AT_ONCE // factors):
         batch *= 2
     return batch
-
-
-@functools.lru_cache(maxsize=16)
-def _mirrored_sobol_bits(dimensions: int, points: int, plain: int) -> np.ndarray:
-    """Sobol points as integers, then their complements, which stand for the opposite normals."""
-    from scipy.stats import qmc  # Slow to import, and only needed here.
-
-    # One fixed scramble breaks up the ties between high dimensions; the shift does the rest.
-    sobol = qmc.Sobol(min(dimensions, qmc.Sobol.MAXDIM), bits=32, rng=0)
-    bits = (sobol.random(points // 2) * 2.0**32).astype(np.uint32)
-    # Past SciPy's last dimension they repeat. Each has its own shift, so the draws stay normal.
-    bits = (bits ^ bits[0]).take(np.arange(dimensions), axis=1, mode="wrap")
-    # Unscrambled, a coordinate is evenly spaced: best for an integrand that fades at both ends.
-    bits[:, :plain] = qmc.Sobol(plain, bits=32, scramble=False).random(points // 2) * 2.0**32
-    return np.vstack([bits, ~bits])

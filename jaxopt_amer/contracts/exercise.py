@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.support.cautions import warn_if_dates_are_days, warn_if_days
+from jaxopt_amer.support.construction import quickly_built
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, count, increasing, real
 from jaxopt_amer.support.shapes import Scalar
@@ -49,6 +50,7 @@ class Exercise(Readable):
         return self._given.times if times is None else times
 
 
+@quickly_built
 class European(Exercise):
     """Exercise at `maturity` only."""
 
@@ -89,6 +91,7 @@ class _Early(Exercise):
             )
 
 
+@quickly_built
 class American(_Early):
     """Exercise at any time from `start`, by default today, up to `maturity`."""
 
@@ -156,7 +159,7 @@ class Bermudan(_Early):
 
 def _checked_maturity(maturity: Numbers) -> Scalar:
     checked = real("maturity", maturity, NON_NEGATIVE)
-    warn_if_days(maturity if is_traced(maturity) else np.asarray(maturity))
+    warn_if_days(maturity)
     return checked
 
 

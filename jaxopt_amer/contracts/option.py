@@ -11,12 +11,14 @@ from jaxopt_amer.contracts.exercise import MOST_DATES, American, Bermudan, Exerc
 from jaxopt_amer.contracts.payoffs import Payoff, as_payoff
 from jaxopt_amer.contracts.spacing import dates_blocked, most_uses, watches_within
 from jaxopt_amer.support.cautions import warn, warn_if_unused
+from jaxopt_amer.support.construction import quickly_built
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import known
 
 
+@quickly_built
 class Option(Readable):
     """The right to receive `payoff`, at a time that `exercise` allows.
 
@@ -66,7 +68,8 @@ class Option(Readable):
         self.rights = count("rights", rights)
         self.wait = None if wait is None else real("wait", wait, NON_NEGATIVE)
         _check_terms(self.payoff, exercise, self.convex, self.exercised_by, self.rights)
-        self.payoff.check_schedule(exercise, self.rights)
+        # Binding a module's method costs as much as all the rest.
+        type(self.payoff).check_schedule(self.payoff, exercise, self.rights)
         self.waits = _waits(self.payoff, exercise, self.rights, wait)
         self.watches_between = _watches_between(exercise, self.payoff.on.watch_count)
 
@@ -101,7 +104,7 @@ def _check_terms(payoff: Payoff, exercise: Exercise, convex: bool, party: str, r
 def _waits(payoff: Payoff, exercise: Exercise, rights: int, wait: Numbers | None) -> int:
     length = np.zeros(()) if wait is None else known(wait)
     if rights == 1:
-        warn_if_unused("there is one right", wait=wait if np.any(length) else None)
+        warn_if_unused("there is one right", wait=wait if length else None)
         return 1
     dates = exercise.size if isinstance(exercise, Bermudan) else 1
     times = exercise.known_times()

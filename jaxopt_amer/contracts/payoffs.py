@@ -17,6 +17,7 @@ from jaxopt_amer.contracts.statistics import (
     curvatures,
 )
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.construction import quickly_built
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, Numbers, Rule, as_tree, real
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar
@@ -123,12 +124,14 @@ class Vanilla(Payoff):
         return is_put_or_call(self) and self.sign in curvatures(self.on, assets)
 
 
+@quickly_built
 class Put(Vanilla):
     """max(strike - x, 0), where x is the price, or `on(prices)` for several assets."""
 
     sign: ClassVar[int] = -1
 
 
+@quickly_built
 class Call(Vanilla):
     """max(x - strike, 0), where x is the price, or `on(prices)` for several assets."""
 

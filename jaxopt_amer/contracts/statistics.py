@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopt_amer.support.construction import quickly_built
 from jaxopt_amer.support.foreign import shape_of
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import Numbers, real
@@ -88,6 +89,7 @@ class Statistic(Underlying):
         return self(prices)
 
 
+@quickly_built
 class OnlyAsset(Statistic):
     """The price itself."""
 

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.models.base import Model
@@ -25,6 +24,7 @@ from jaxopt_amer.models.schedules import (
     value_at,
 )
 from jaxopt_amer.support.cautions import SUSPECT_RATE, SUSPECT_VOL, warn
+from jaxopt_amer.support.construction import quickly_built
 from jaxopt_amer.support.inputs import FINITE, NON_NEGATIVE, POSITIVE, Numbers, count, real
 from jaxopt_amer.support.numerics import safe_sqrt
 from jaxopt_amer.support.shapes import (
@@ -36,6 +36,7 @@ from jaxopt_amer.support.tracing import is_traced
 MOST_ASSETS = 10_000
 
 
+@quickly_built
 class BlackScholes(Model):
     """dSᵢ / Sᵢ = (rate - dividend_yieldᵢ) dt + volᵢ dWᵢ, with d⟨Wᵢ, Wⱼ⟩ = correlationᵢⱼ dt.
 
@@ -77,11 +78,12 @@ class BlackScholes(Model):
         self.vol = by_asset("vol", 0.0 if vol is None else vol, NON_NEGATIVE, SUSPECT_VOL)
         self.dividend_yield = by_asset("dividend_yield", dividend_yield, FINITE, SUSPECT_RATE)
         self.dividends = dividends
-        self.correlation = checked_correlation(correlation, self.assets)
+        assets = self.assets
+        self.correlation = checked_correlation(correlation, assets)
         self._root = None
         # A spot of shape (1,) comes from code that is written for any number of assets.
-        is_single = self.assets == 1 and self.spot.ndim == self.correlation.ndim == 0
-        if is_single and not is_traced(correlation) and np.asarray(correlation) != 0:
+        is_single = assets == 1 and self.spot.ndim == self.correlation.ndim == 0
+        if is_single and not is_traced(correlation) and correlation != 0:
             warn(
                 f"correlation = {correlation} is not used, as there is one asset. For several, "
                 "give spot one entry for each."

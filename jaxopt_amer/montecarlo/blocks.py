@@ -13,6 +13,7 @@ from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments
+from jaxopt_amer.support.compiling import WIDE, compiled
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.settings import shared_devices
@@ -146,7 +147,7 @@ def _pooled(own: Moments) -> Moments:
     return Moments(count, mean, jax.tree.map(lambda summed: summed / count, total(squares)))
 
 
-@eqx.filter_jit
+@compiled(WIDE)
 def _block_moments(fixed: tuple[Sampler, Any, Draws, Any], index: Any) -> Moments:
     sampler, inputs, draws, paths = fixed
     samples = sampler(inputs, draws.block(index))

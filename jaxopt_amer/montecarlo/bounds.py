@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from jaxopt_amer.montecarlo.moments import Moments, Tally
 from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.walk import NEVER, walk
+from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress
@@ -129,7 +129,7 @@ def _samples(
     }
 
 
-@eqx.filter_jit
+@tiny
 def _summary(moments: Moments, sign: int, is_signed: bool) -> Bounds:
     estimate = moments.estimate()
     values, errors = estimate.value["values"], estimate.stderr["values"]

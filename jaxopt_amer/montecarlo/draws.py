@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
 from jaxopt_amer.montecarlo.philox import philox
+from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.numerics import computed_once
 
 CHUNK = 256
@@ -46,7 +47,9 @@ class Draws(eqx.Module):
     @staticmethod
     def of(key: PRNGKeyArray, purpose: Purpose, paths: int = CHUNK) -> "Draws":
         """The first `paths` paths of a sample, rounded up to whole chunks."""
-        return Draws(_root(_checked_key(key), int(purpose)), np.uint32(0), -(-paths // CHUNK))
+        return Draws(
+            _root(_checked_key(key), np.array(purpose, np.uint32)), np.uint32(0), -(-paths // CHUNK)
+        )
 
     @property
     def paths(self) -> int:
@@ -99,8 +102,8 @@ def _centred(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
     return (2 * cell + 1 - 2**23).astype(jnp.float32) * np.float32(2.0**-23)
 
 
-@jax.jit
-def _root(key: PRNGKeyArray, purpose: int) -> UInt32[Array, "2"]:
+@tiny
+def _root(key: PRNGKeyArray, purpose: np.ndarray) -> UInt32[Array, "2"]:
     # Any kind of key is folded to two words and hashed by Philox, which is quick to compile.
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     words = (

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxopt_amer.support.compiling import WIDE, compiled
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.tracing import is_traced
 
@@ -74,6 +75,6 @@ def _without_output(
     return fixed[0](fixed[1], carry, index), None
 
 
-@eqx.filter_jit
+@compiled(WIDE)
 def _compiled(body: Callable[..., Any], fixed: PyTree, carry: Any, item: Any) -> Any:
     return body(fixed, carry, item)

@@ -21,6 +21,7 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.grid import Grid, Times
 from jaxopt_amer.montecarlo.rights import Rights
 from jaxopt_amer.montecarlo.stepping import Parts, Shocks, step
+from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.foreign import is_built_in
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import padded
@@ -212,7 +213,7 @@ def _round_size(dates: int) -> int:
     return next((size for size in (2**6, 2**14) if dates <= size), dates)
 
 
-@eqx.filter_jit
+@tiny
 def _build(
     option: Option, model: Model, substeps: int, dates: int | None, lent: Any, coverage: Coverage
 ) -> Problem:
@@ -227,7 +228,7 @@ def _build(
     return Problem(option, model, grid, discounts, rights, size, coverage, dates)
 
 
-@eqx.filter_jit
+@tiny
 def _thinned(problem: Problem, dates: Any, first_exercise: int) -> Problem:
     grid = Grid.on(problem.times[dates], first_exercise, problem.option, problem.model, 1)
     return dataclasses.replace(problem, grid=grid, discounts=problem.discounts[dates])

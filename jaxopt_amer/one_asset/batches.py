@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxopt_amer.one_asset.engine import Engine
+from jaxopt_amer.support.compiling import WIDE, options_for
 from jaxopt_amer.support.threads import in_order
 
 # A block is one call from Python.
 FORMULA_BLOCK = 1024
 DIVIDEND_BLOCK = 128
 LATTICE_BLOCK = 64
-# XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Batches(NamedTuple):
@@ -58,5 +57,4 @@ def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callabl
             return jax.tree.map(lambda x: x[None], task(engine, *take_rows(inputs, 0)))
         return jax.vmap(functools.partial(task, engine))(*inputs)
 
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-    return jax.jit(kernel, compiler_options=options)
+    return jax.jit(kernel, compiler_options=options_for(WIDE))

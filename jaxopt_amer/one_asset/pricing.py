@@ -9,6 +9,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.one_asset.contract import Contract, contract_of
 from jaxopt_amer.one_asset.engine import Engine, ExerciseRegion, Greeks, one_sided, require_result
+from jaxopt_amer.one_asset.plain import plain_price
 from jaxopt_amer.one_asset.routing import run
 from jaxopt_amer.support.inputs import NON_NEGATIVE, Numbers, real
 from jaxopt_amer.support.settings import entry_point
@@ -16,7 +17,6 @@ from jaxopt_amer.support.shapes import Scalar
 from jaxopt_amer.support.tracing import known
 
 
-@entry_point
 def price(option: Option, model: Model, engine: Engine | None = None) -> Scalar:
     """The value of a put or a call on one asset. It works under `jit`, `vmap` and `grad`.
 
@@ -24,6 +24,12 @@ def price(option: Option, model: Model, engine: Engine | None = None) -> Scalar:
     `IntegralEquation`, and every other contract `FiniteDifference`. A named engine that cannot
     price the contract raises a ValueError, or gives NaN if the reason lies in traced numbers.
     """
+    value = plain_price(option, model) if engine is None else None
+    return _price(option, model, engine) if value is None else value
+
+
+@entry_point
+def _price(option: Option, model: Model, engine: Engine | None) -> Scalar:
     contract = contract_of(option, model)
     value = run(value_by, engine, contract)
     require_result(engine, contract, value)

@@ -19,6 +19,7 @@ from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.compiling import SCALAR, compiled
 from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import known
 
@@ -36,7 +37,7 @@ def run(task: Task[Result], engine: Engine | None, contract: Contract, *arrays: 
     if engine is None:
         return _decided_at_run_time(task, contract, *arrays)
     require_support(engine, contract)
-    return _compiled(task, engine, contract, *arrays)
+    return (_by_formula if engine.elementwise else _by_lattice)(task, engine, contract, *arrays)
 
 
 def default_engine(contract: Contract) -> Engine | None:
@@ -73,9 +74,11 @@ def require_support(engine: Any, contract: Contract) -> None:
         warn(f"{type(engine).__name__} is rough over {life:g} years: {doubt}")
 
 
-@eqx.filter_jit
-def _compiled(task: Task[Result], engine: Engine, contract: Contract, *arrays: Array) -> Result:
+def _applied(task: Task[Result], engine: Engine, contract: Contract, *arrays: Array) -> Result:
     return task(engine, contract, *arrays)
+
+
+_by_formula, _by_lattice = compiled(SCALAR)(_applied), eqx.filter_jit(_applied)
 
 
 @eqx.filter_jit

@@ -39,7 +39,9 @@ def warn_if_unused(reason: str, **settings: Any) -> None:
 
 
 def warn_if_days(maturity: Any) -> None:
-    if not is_traced(maturity) and (longest := np.max(maturity)) > _LONGEST_LIFE:
+    if isinstance(maturity, float | int) and maturity <= _LONGEST_LIFE:
+        return
+    if not is_traced(maturity) and (longest := np.max(np.asarray(maturity))) > _LONGEST_LIFE:
         warn(_in_years("maturity", longest))
 
 
@@ -71,7 +73,7 @@ def _in_years(name: str, time: float) -> str:
 
 def warn_if_percentage(name: str, value: Any, limit: float, *, is_variance: bool = False) -> None:
     """Warns where a concrete `value` reaches `limit` in size."""
-    if is_traced(value):
+    if (isinstance(value, float | int) and abs(value) < limit) or is_traced(value):
         return
     host = np.ravel(np.asarray(value, float))
     largest = host[np.argmax(np.abs(host))]

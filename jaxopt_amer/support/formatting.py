@@ -11,13 +11,14 @@ import jax
 import numpy as np
 import wadler_lindig as wl
 
+from jaxopt_amer.support.construction import Construction
 from jaxopt_amer.support.tracing import is_traced
 
 # A longer array is shown by its shape.
 _MOST_NUMBERS = 12
 
 
-class Readable(eqx.Module):
+class Readable(eqx.Module, metaclass=Construction):
     """A module that prints its numbers, where equinox would print only their shapes."""
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxopt_amer.support.numerics import float_type
+from jaxopt_amer.support.settings import is_transformed
 from jaxopt_amer.support.tracing import is_traced
 
 Numbers = ArrayLike | Sequence[Any]
@@ -32,11 +33,18 @@ POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 NON_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "zero or more, and finite")
 CORRELATION = Rule(lambda x: abs(x) <= 1 + 1e-6, "between -1 and 1")
 
+_PLAIN = (float, int, np.float64)
+# A quarter of the cost of `device_put`.
+_on_device = jax.jit(lambda number: number)
 _SHAPE_NAMES = {0: "a number", 1: "a vector", 2: "a matrix", 3: "an array with three axes"}
 
 
 def real(name: str, value: Numbers, rule: Rule = FINITE, *, ranks: Sequence[int] = (0,)) -> Array:
     """`value` as a float array that obeys `rule` and has one of the given ranks."""
+    if type(value) in _PLAIN and 0 in ranks and (value == 0 or 1e-30 < abs(value) < 1e30):  # pyright: ignore[reportArgumentType, reportOperatorIssue]
+        number = np.array(value, float_type())
+        if rule.holds(float(number)) and not is_transformed():
+            return _on_device(number)
     traced = is_traced(value)
     array = jnp.asarray(value, float_type()) if traced else _host_array(name, value)
     if array.ndim not in ranks or array.size == 0:
@@ -67,6 +75,8 @@ def increasing(name: str, value: Numbers, rule: Rule = NON_NEGATIVE) -> Array:
 
 def count(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
     """`value` as a Python integer in a range. A whole float such as 1e6 is accepted."""
+    if type(value) is int and least <= value <= (most or value):
+        return value
     if is_traced(value):
         raise ValueError(f"{name} sets array shapes, so it cannot be traced. Pass a Python int.")
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:

@@ -13,7 +13,7 @@ from jaxopt_amer.support.tracing import is_traced
 
 def float_type() -> np.dtype:
     """The float type that JAX is set to."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+    return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
 
 
 def safe_sqrt(value: Array) -> Array:

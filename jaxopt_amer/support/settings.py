@@ -60,9 +60,13 @@ def shared_devices() -> int:
 
 def is_transformed() -> bool:
     """Whether this code runs under `jit`, `vmap`, `grad` or the like, whatever its inputs."""
-    here = get_opaque_trace_state()
+    return get_opaque_trace_state() != _untransformed()
+
+
+@functools.cache
+def _untransformed() -> object:
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        return here != get_opaque_trace_state()
+        return get_opaque_trace_state()
 
 
 def _is_placed(tree: Any) -> bool:
