@@ -19,7 +19,7 @@ from jaxopt_amer.one_asset.european import BlackScholesFormula
 from jaxopt_amer.one_asset.grid.engine import FiniteDifference
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation, needs_grid
 from jaxopt_amer.support.cautions import warn
-from jaxopt_amer.support.compiling import SCALAR, compiled
+from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.tracing import known
 
@@ -78,7 +78,7 @@ def _applied(task: Task[Result], engine: Engine, contract: Contract, *arrays: Ar
     return task(engine, contract, *arrays)
 
 
-_by_formula, _by_lattice = compiled(SCALAR)(_applied), eqx.filter_jit(_applied)
+_by_formula, _by_lattice = tiny(_applied), eqx.filter_jit(_applied)
 
 
 @eqx.filter_jit

@@ -20,13 +20,13 @@ WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Its older code generator takes half the time, but its kernels that work in place are not
 # vectorised. That is no loss where the arrays are short.
 SHORT = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
-# For one option, where starting a kernel costs more than running it.
-SCALAR = SHORT | {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+# On a few numbers, a call to a library costs more than the arithmetic.
+SCALAR = SHORT | {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
+# For a program that runs in less time than Python takes to call it.
+TINY = SCALAR | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
 }
-# For a program that runs once, on a few numbers.
-TINY = SHORT | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 def options_for(kind: dict[str, Any]) -> dict[str, Any] | None:

@@ -16,12 +16,15 @@ from jaxtyping import Array, Float
 from jaxopt_amer.one_asset.formula import normal_density
 from jaxopt_amer.one_asset.integral.normal import cdf
 from jaxopt_amer.one_asset.integral.scheme import Scheme, tables
+from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.settings import entry_point
 
 Depth = Float[Array, "nodes options"]
 Jacobian = Float[Array, "nodes nodes options"]
 
 _MOST_ITERATIONS = 24
+# From this many options on, rough rounds down to a step of _ROUGH save more than they add.
+_WIDE, _ROUGH, _MOST_ROUGH_ITERATIONS = 64, 0.006, 6
 _LEAST_DEPTH = 0.02
 # A last step this large means that the iteration has failed, rather than merely slowed.
 _LOST = 0.1
@@ -61,29 +64,71 @@ class Market(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_depth(scheme: Scheme, market: Market) -> Depth:
     """The boundary at the nodes, for a market whose unit of time is the horizon."""
-    time_left = _column(tables(scheme.nodes, scheme.boundary_points).time_left)
-    # Rounding hides a move in ln B below this, so asking for less would only waste iterations.
-    noise = 30 * jnp.finfo(market.vol.dtype).eps / market.vol
-    equations = _equations(scheme, market)
-    guess = _first_guess(market, jnp.sqrt(time_left))
+    if market.vol.size < _WIDE or market.vol.dtype == np.float32:
+        start = _Newton.at_first_guess(scheme, market)
+    else:
+        start = _from_rough_rounds(scheme, market)
+    found = _iterated(scheme, market, start, _MOST_ITERATIONS)
+    return jnp.where(found.size > _LOST + 10 * _noise(market), jnp.nan, found.depth)
 
-    def improve(state: tuple[Depth, Array, Array]) -> tuple[Depth, Array, Array]:
-        depth, last_size, iteration = state
-        active = last_size > scheme.tolerance + noise
-        residual, jacobian = equations(depth)
-        step = jnp.clip(_solve_linear(jacobian, residual), -1, 1)
-        step = jnp.where(active & ~jnp.isnan(step), step, 0)
+
+class _Newton(NamedTuple):
+    """The depths, and the size and the Jacobian of the step that led there."""
+
+    depth: Depth
+    size: Array
+    jacobian: Jacobian
+
+    @staticmethod
+    def at_first_guess(scheme: Scheme, market: Market) -> "_Newton":
+        depth = _first_guess(market, jnp.sqrt(_time_left(scheme, market.vol)))
+        blank = jnp.zeros((len(depth), *depth.shape), depth.dtype)
+        return _Newton(depth, jnp.full_like(market.vol, jnp.inf), blank)
+
+    def stepped(self, scheme: Scheme, residual: Depth, active: Array | bool) -> "_Newton":
+        step = _solve_linear(self.jacobian, residual.astype(self.jacobian.dtype)[:, None])[:, 0]
+        step = jnp.where(active & ~jnp.isnan(step), jnp.clip(step, -1, 1), 0).astype(residual.dtype)
         # Nodes near expiry settle last, and count for little in the price.
-        size = functools.reduce(jnp.maximum, jnp.abs(step) * time_left)
-        depth = jnp.maximum(depth - step, _LEAST_DEPTH)
-        return depth, size, iteration + 1
+        size = functools.reduce(jnp.maximum, jnp.abs(step) * _time_left(scheme, step))
+        return self._replace(depth=jnp.maximum(self.depth - step, _LEAST_DEPTH), size=size)
 
-    def unfinished(state: tuple[Depth, Array, Array]) -> Array:
-        return (state[1] > scheme.tolerance + noise).any() & (state[2] < _MOST_ITERATIONS)
 
-    start = (guess, jnp.full_like(market.vol, jnp.inf), jnp.zeros((), int))
-    depth, last_size, _ = jax.lax.while_loop(unfinished, improve, start)
-    return jnp.where(last_size > _LOST + 10 * noise, jnp.nan, depth)
+def _iterated(scheme: Scheme, market: Market, start: _Newton, most: int) -> _Newton:
+    equations, tolerance = _equations(scheme, market), scheme.tolerance + _noise(market)
+
+    def improve(state: tuple[_Newton, Array]) -> tuple[_Newton, Array]:
+        residual, jacobian = equations(state[0].depth)
+        active = state[0].size > tolerance
+        jacobian = jnp.where(active, jacobian, state[0].jacobian)
+        return state[0]._replace(jacobian=jacobian).stepped(scheme, residual, active), state[1] + 1
+
+    def unfinished(state: tuple[_Newton, Array]) -> Array:
+        return (state[0].size > tolerance).any() & (state[1] < most)
+
+    return jax.lax.while_loop(unfinished, improve, (start, jnp.zeros((), int)))[0]
+
+
+def _from_rough_rounds(scheme: Scheme, market: Market) -> _Newton:
+    """Rounds in float32 on half the points, then one exact residual, which nearly always ends it."""
+    rough = scheme._replace(boundary_points=scheme.boundary_points // 2 + 1, tolerance=_ROUGH)
+    single = single_precision(market)
+    start = _Newton.at_first_guess(scheme, single)
+    found = _iterated(rough, single, start, _MOST_ROUGH_ITERATIONS)
+    is_sound = (found.size <= 10 * _ROUGH) & (_noise(single) < _ROUGH)
+    depth = jnp.where(is_sound, found.depth, jnp.nan_to_num(start.depth, nan=1)).astype(float)
+    residual = _equations(scheme, market)(depth)[0]
+    depth, size, jacobian = found._replace(depth=depth).stepped(scheme, residual, is_sound)
+    # A step of no size was not a number.
+    return _Newton(depth, jnp.where(size > 0, size, jnp.inf), jacobian.astype(float))
+
+
+def _noise(market: Market) -> Array:
+    """Rounding hides a move in ln B below this, so asking for less would only waste iterations."""
+    return 30 * jnp.finfo(market.vol.dtype).eps / market.vol
+
+
+def _time_left(scheme: Scheme, like: Array) -> Array:
+    return _column(tables(scheme.nodes, scheme.boundary_points).time_left, like)
 
 
 @solve_depth.defjvp
@@ -97,7 +142,9 @@ def _implicit_derivative(scheme: Scheme, primals: Any, tangents: Any) -> tuple[D
         return _equations(scheme, market.only(moves))(jnp.where(moves, depth, 1))
 
     _, change, jacobian = jax.jvp(equations, primals, tangents, has_aux=True)
-    return depth, -_solve_linear(jacobian, change)
+    # With the inverse at hand, reverse mode has no loop to transpose.
+    identity = jnp.broadcast_to(_column(np.eye(len(depth)), depth), jacobian.shape)
+    return depth, -(_solve_linear(jacobian, identity) * change).sum(axis=1)
 
 
 def depth_at(scheme: Scheme, depth: Depth, cube_root_time: Array) -> Array:
@@ -119,8 +166,8 @@ def _equations(scheme: Scheme, market: Market) -> Callable[[Depth], tuple[Depth,
     """
     rate, dividend_yield, vol = market
     table = tables(scheme.nodes, scheme.boundary_points)
-    time_left, root_time = _column(table.time_left), _column(table.time_left**0.5)
-    wait, root_wait = _column(table.wait), _column(table.wait**0.5)
+    time_left, root_time = (_column(table.time_left**power, vol) for power in (1, 0.5))
+    wait, root_wait = (_column(table.wait**power, vol) for power in (1, 0.5))
     limit, scaled_drift = market.limit, market.drift / vol
     cash_discount, asset_discount = jnp.exp(-rate * time_left), jnp.exp(-dividend_yield * time_left)
     interest_flow = rate * jnp.exp(-rate * wait)
@@ -146,7 +193,7 @@ def _equations(scheme: Scheme, market: Market) -> Callable[[Depth], tuple[Depth,
         slope -= interest_flow * normal_density(d_cash) * at_points(1 / cost)
         own = deviation * (call_asset / gain + dividends * per_dividend)
         jacobian = apply(table.differentiate, slope).reshape(len(depth), *depth.shape)
-        return jnp.log(gain / cost), jacobian - _column(np.eye(len(depth))) * own
+        return jnp.log(gain / cost), jacobian - _column(np.eye(len(depth)), vol) * own
 
     def at_points(values: Depth) -> Array:
         return jnp.repeat(values, scheme.boundary_points, axis=0)
@@ -158,16 +205,16 @@ def apply(matrix: np.ndarray, values: Array) -> Array:
     return jnp.matmul(jnp.asarray(matrix, values.dtype), values, precision="highest")
 
 
-def _solve_linear(matrix: Jacobian, vector: Depth) -> Depth:
+def _solve_linear(matrix: Jacobian, right: Array) -> Array:
     """Gauss-Jordan elimination across all options at once; LAPACK would take them one by one."""
     rows = jnp.arange(len(matrix))[:, None]
 
-    def eliminate(pivot: Array, system: tuple[Jacobian, Depth]) -> tuple[Jacobian, Depth]:
-        matrix, vector = system
-        factor = (matrix[:, pivot] - (rows == pivot)) / matrix[pivot, pivot]
-        return matrix - factor[:, None] * matrix[pivot], vector - factor * vector[pivot]
+    def eliminate(pivot: Array, system: Array) -> Array:
+        factor = (system[:, pivot] - (rows == pivot)) / system[pivot, pivot]
+        return system - factor[:, None] * system[pivot]
 
-    return jax.lax.fori_loop(0, len(matrix), eliminate, (matrix, vector))[1]
+    system = jnp.concatenate([matrix, right], axis=1)
+    return jax.lax.fori_loop(0, len(matrix), eliminate, system)[:, len(matrix) :]
 
 
 def _first_guess(market: Market, root_time: Array) -> Depth:
@@ -193,5 +240,5 @@ def _perpetual_drop(market: Market) -> Array:
     return jnp.where(jnp.isnan(drop), jnp.inf, jnp.abs(drop))
 
 
-def _column(values: Any) -> Array:
-    return jnp.asarray(values[..., None], float)
+def _column(values: Any, like: Array) -> Array:
+    return jnp.asarray(values[..., None], like.dtype)
