@@ -7,6 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing.efforts import FIRST, MANY_DATES, Effort
+from jaxopt_amer.bracketing.rehearsal import rehearsed
 from jaxopt_amer.bracketing.sizing import paths_needed
 from jaxopt_amer.continuation.policy import ValuePolicy
 from jaxopt_amer.contracts.option import Option
@@ -41,7 +42,8 @@ class Job(NamedTuple):
     trials: dict[int | None, Bounds]
 
     def fitted(self, effort: Effort, dates: int | None) -> Fit:
-        policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
+        with rehearsed(self.option, self.model, self.key, effort, dates):
+            policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
         if borrows_network(dual) and isinstance(policy, ValuePolicy):
             dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
         martingale = self._fitted("dual", dual, Martingale, dates)

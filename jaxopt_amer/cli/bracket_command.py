@@ -15,12 +15,8 @@ from jaxopt_amer.bracketing.result import Bracket
 from jaxopt_amer.cli.arguments import BracketArguments
 from jaxopt_amer.cli.contract_file import ContractFile, read_contract
 from jaxopt_amer.cli.runtime import joined
-from jaxopt_amer.derivatives.entry import sensitivities
 from jaxopt_amer.derivatives.report import GREEKS, Sensitivities, Sensitivity
-from jaxopt_amer.dual.chaos.method import WienerChaos
 from jaxopt_amer.montecarlo.estimate import normal_quantile
-from jaxopt_amer.primal.boundaries.search import BoundarySearch
-from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import progress_reporter
 
@@ -67,6 +63,8 @@ def _solve(
         )
         if not arguments.sensitivities:
             return result, None
+        from jaxopt_amer.derivatives.entry import sensitivities
+
         given = {"progress": progress, "max_paths": arguments.max_paths}
         risks = sensitivities(result.policy, option, model, key=key, **given)
     unsaid = tuple(caveat for caveat in risks.caveats if caveat not in result.caveats)
@@ -75,12 +73,23 @@ def _solve(
 
 def _method(side: str, name: str, degree: int | None) -> Any:
     """The named method. None stands for a default, which `bracket` may refine."""
-    polynomial = {"longstaff-schwartz": LongstaffSchwartz, "wiener-chaos": WienerChaos}.get(name)
-    if polynomial is not None:
-        return polynomial() if degree is None else polynomial(degree=degree)
+    # Imports wait until they are needed, as optax alone takes a tenth of a second.
+    given = {} if degree is None else {"degree": degree}
+    if name == "longstaff-schwartz":
+        from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
+
+        return LongstaffSchwartz(**given)  # pyright: ignore[reportArgumentType]
+    if name == "wiener-chaos":
+        from jaxopt_amer.dual.chaos.method import WienerChaos
+
+        return WienerChaos(**given)  # pyright: ignore[reportArgumentType]
     if degree is not None:
         raise ValueError(f"--{side}-degree has no meaning for --{side} {name}. Leave it out.")
-    return BoundarySearch() if name == "boundary-search" else None
+    if name != "boundary-search":
+        return None
+    from jaxopt_amer.primal.boundaries.search import BoundarySearch
+
+    return BoundarySearch()
 
 
 def _record(

@@ -33,7 +33,12 @@ def main() -> NoReturn:
     signal.signal(signal.SIGINT, _interrupt)
     spell_missing_characters()
     warnings.formatwarning = lambda message, *_, **__: f"{PROGRAM}: {_one_line(message)}\n"
-    sys.exit(run(sys.argv[1:]))
+    # OpenBLAS's threads would spin beside XLA's, and our matrices are too small for them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    status = run(sys.argv[1:])
+    # Collecting all of JAX's objects on the way out would take a fifth of a second.
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(words: Sequence[str]) -> int:

@@ -32,6 +32,8 @@ _SPREADS = (0.9, 1.5)
 _COLD_START = (5, 12)
 # In bonuses under the payoff: past the true boundary, where the value no longer depends on the fit.
 _DEEP, _DEEP_WEIGHT = 2.2, 0.03
+# Up to this many dates, and inner draws at each, a fit takes longer to compile than to run.
+_BRIEF_DATES, _BRIEF_DRAWS = 24, 2**17
 
 
 def fitted_networks(
@@ -49,12 +51,20 @@ def fitted_networks(
     efforts = np.full_like(dates, steps)
     efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
     problem = problem if is_traced((problem, draws)) else problem.padded()
-    states = scan(_onward, (problem, draws), _today(problem, draws), dates)[1]
+    is_brief = len(dates) <= _BRIEF_DATES and draws.paths * inner_draws <= _BRIEF_DRAWS
+    states = scan(_onward, (problem, draws), _today(problem, draws), dates, is_brief=is_brief)[1]
     items = (dates, states, efforts, None if bonus is None else bonus[1:])
     fixed = (problem, draws, inner_draws)
     with one_blas_thread():
         fitted = scan(
-            _fit_date, fixed, untrained, items, reverse=True, progress=progress, stage="Fitting"
+            _fit_date,
+            fixed,
+            untrained,
+            items,
+            reverse=True,
+            is_brief=is_brief,
+            progress=progress,
+            stage="Fitting",
         )[1]
     join = jnp.concatenate if is_traced(fitted) else np.concatenate
     return jax.device_put(

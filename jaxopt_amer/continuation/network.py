@@ -39,7 +39,9 @@ class Layers(NamedTuple):
     direct: Float[Array, "*outputs inputs"]
 
     def __call__(self, inputs: Inputs) -> Outputs:
-        return self.outer @ _ramp(self.inner @ inputs) + self.direct @ inputs
+        # Stacked, the ramps are not computed in place, which XLA may do without vectorising.
+        rows = jnp.concatenate([_ramp(self.inner @ inputs), inputs])
+        return jnp.concatenate([self.outer, self.direct], axis=-1) @ rows
 
 
 class Network(eqx.Module):

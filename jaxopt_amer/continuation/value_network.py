@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.continuation.anchors import anchors_of, corrections
@@ -60,21 +61,34 @@ class ValueNetwork(Readable):
         progress: Progress | None = None,
     ) -> ValuePolicy:
         """Fits the policy. `dates` is the grid of an American option."""
+        return self._policy(option, model, dates, Draws.of(key, Purpose.FIT, self.paths), progress)
+
+    def stand_in(self, option: Option, model: Model, dates: int | None) -> ValuePolicy:
+        """An untrained policy with the shapes of a fitted one, at no cost."""
+        return self._policy(option, model, dates, None, None)
+
+    def _policy(
+        self,
+        option: Option,
+        model: Model,
+        dates: int | None,
+        draws: Draws | None,
+        progress: Progress | None,
+    ) -> ValuePolicy:
         problem = frozen(Problem.of(option, model, dates=dates))
         domain, anchors = Domain.of(problem), anchors_of(problem)
         coarse, bonus, margins = problem.thinned(anchors), None, None
         self._require_memory(coarse, domain.features)
         if problem.coverage.needs_ceiling:
             bonus, margins = corrections(anchors, coarse.times)
-        networks = fitted_networks(
-            coarse,
-            Network.untrained(domain.features, self.width, problem.rights.shape),
-            Draws.of(key, Purpose.FIT, self.paths),
-            inner_draws=self.inner_draws,
-            steps=self.steps,
-            bonus=bonus,
-            progress=progress,
-        )
+        untrained = Network.untrained(domain.features, self.width, problem.rights.shape)
+        if draws is None:
+            networks = jax.tree.map(lambda x: np.stack([x] * len(coarse.times)), untrained)
+        else:
+            effort = {"inner_draws": self.inner_draws, "steps": self.steps}
+            networks = fitted_networks(
+                coarse, untrained, draws, **effort, bonus=bonus, progress=progress
+            )
         if margins is None:
             return ValuePolicy(networks, domain)
         domain = OpenDomain(**vars(domain)) if isinstance(dates, ChosenDates) else domain

@@ -18,8 +18,8 @@ Result = TypeVar("Result")
 # XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
 WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Its older code generator takes half the time, but its kernels that work in place are not
-# vectorised. That is no loss where the arrays are short.
-SHORT = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+# vectorised. That is little loss where a program has few of them, or does little work.
+SHORT = WIDE | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 # On a few numbers, a call to a library costs more than the arithmetic.
 SCALAR = SHORT | {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program that runs in less time than Python takes to call it.

@@ -20,11 +20,8 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_order(
-    task: Callable[[Item], Result], items: Iterable[Item], threads: int
-) -> Iterator[Result]:
-    """`map`, with no more than two items waiting for each thread."""
-    # A worker thread does not inherit `with jax.enable_x64()`.
+def for_a_thread(task: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """A worker thread does not inherit `with jax.enable_x64()`."""
     float64 = float_type() == np.float64
 
     @entry_point
@@ -32,7 +29,14 @@ def in_order(
         with jax.enable_x64(float64):
             return task(item)
 
-    pool = ThreadPoolExecutor(threads)
+    return run
+
+
+def in_order(
+    task: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """`map`, with no more than two items waiting for each thread."""
+    run, pool = for_a_thread(task), ThreadPoolExecutor(threads)
     waiting: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in items:

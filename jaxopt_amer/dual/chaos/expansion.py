@@ -28,7 +28,7 @@ Coefficients = Float[Array, " coefficients"]
 
 # A position uses no later variable, so the matrix is a staircase. Cutting it into panels skips most
 # of its zeros, but thin panels multiply slowly and each one adds to the compile time.
-_PANEL_ROWS = 64
+_PANEL_ROWS = 112
 _MOST_PANELS = 5
 _LARGEST_BLOCK = 2048
 _HIGHEST_DEGREE = 30

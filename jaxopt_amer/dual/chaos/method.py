@@ -3,7 +3,6 @@
 from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -26,6 +25,7 @@ from jaxopt_amer.montecarlo.history import History
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.optim.supplied import Optimizer, checked_optimizer
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.formatting import Readable
 from jaxopt_amer.support.inputs import POSITIVE, Numbers, choice, count, real, switch
 from jaxopt_amer.support.numerics import single_precision
@@ -173,7 +173,9 @@ class WienerChaos(Readable):
     def _block(self, expansion: Expansion) -> int:
         """Small enough that each device has a block in every batch."""
         chunks = -(-(self.batch or _BATCH) // (CHUNK * shared_devices()))
-        return min(expansion.block, chunks * CHUNK)
+        # Each core takes whole blocks of the published descent, which must fit its own cache.
+        block = expansion.block // (2 if self.descent == "polyak" else 1)
+        return min(max(block, CHUNK), chunks * CHUNK)
 
     def _fit(
         self,
@@ -230,7 +232,7 @@ class WienerChaos(Readable):
         )
 
 
-@jax.jit
+@tiny
 def _summary(sums: Sums, record: Record) -> tuple[Estimate, Array, History]:
     return sums.estimate((IN_SAMPLE,)), sums.variance, History(*record.T)
 

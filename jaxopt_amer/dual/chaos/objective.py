@@ -1,10 +1,12 @@
 """The dual objective, E[maxₖ (payoff - martingale)], and the one pass over paths that gives it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxopt_amer.contracts.payoffs import worth_taking
@@ -12,12 +14,16 @@ from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices
 from jaxopt_amer.dual.chaos.samples import Sample, block_count
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.support.compiling import WIDE, compiled, tiny
 from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.rounding import compensated
-from jaxopt_amer.support.settings import shared_devices
+from jaxopt_amer.support.settings import is_transformed, shared_devices
 from jaxopt_amer.support.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
+from jaxopt_amer.support.threads import core_count, in_order
 
 DATE_SETS = ("started", "paying", "all")
+# Fewer blocks than this are not worth a thread.
+_LEAST_SHARE = 8
 
 
 class Sums(NamedTuple):
@@ -96,13 +102,36 @@ class Objective(eqx.Module):
         return ~jnp.isneginf(payoffs)
 
 
-@eqx.filter_jit
+def whole_pass(
+    objective: Objective, coefficients: Coefficients, sharpness: Scalar, sample: Sample
+) -> tuple[Sums, Coefficients]:
+    """`sweep` over every block. XLA shares out short kernels badly, so each core gets its own."""
+    threads = min(core_count(), block_count(sample) // _LEAST_SHARE)
+    if threads < 2 or jax.device_count() > 1 or is_transformed():
+        return sweep(objective, coefficients, sharpness, sample)
+
+    def share(blocks: np.ndarray) -> tuple[Sums, Coefficients]:
+        return jax.block_until_ready(sweep(objective, coefficients, sharpness, sample, blocks))
+
+    numbers = np.arange(-(-block_count(sample) // threads) * threads)
+    return _joined([*in_order(share, numbers.reshape(threads, -1), threads)])
+
+
+@tiny
+def _joined(parts: list[tuple[Sums, Coefficients]]) -> tuple[Sums, Coefficients]:
+    sums = functools.reduce(
+        lambda a, b: jax.tree.map(jnp.add, a, b.joining(a)), [x[0] for x in parts]
+    )
+    return sums, functools.reduce(jnp.add, [gradient for _, gradient in parts])
+
+
+@compiled(WIDE)
 def sweep(
     objective: Objective,
     coefficients: Coefficients,
     sharpness: Scalar,
     sample: Sample,
-    blocks: Int[Array, " blocks"] | None = None,
+    blocks: Int[Array | np.ndarray, " blocks"] | None = None,
 ) -> tuple[Sums, Coefficients]:
     """Sums the values and the gradient over the numbered blocks, by default all of them.
 

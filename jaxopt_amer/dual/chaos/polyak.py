@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.dual.chaos.expansion import Coefficients
-from jaxopt_amer.dual.chaos.objective import Objective, Sums, sweep
+from jaxopt_amer.dual.chaos.objective import Objective, Sums, whole_pass
 from jaxopt_amer.dual.chaos.samples import Sample
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.support.cautions import warn
+from jaxopt_amer.support.compiling import tiny
+from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.settings import is_transformed
 from jaxopt_amer.support.tracing import is_traced
 
 Record = Float[Array, "passes 3"]
@@ -20,6 +22,7 @@ Record = Float[Array, "passes 3"]
 
 # After this many halvings no step along the gradient descends: the iterate sits on a kink.
 _MOST_HALVINGS = 20
+_STAGE = "Fitting the dual"
 
 
 class _Search(NamedTuple):
@@ -36,22 +39,27 @@ def polyak_descent(
     objective: Objective, sample: Sample, passes: int, tolerance: Array, progress: Progress | None
 ) -> tuple[Coefficients, Sums, Record]:
     """The best coefficients that `passes` passes find, and their sums."""
-    start = _start(objective.expansion.size, passes)
-    fixed = (objective, sample, tolerance)
-    search = repeat(_advance, fixed, start, passes, progress=progress, stage="Fitting the dual")
-    if is_traced(search):
-        was_run = jnp.arange(passes)[:, None] < search.passes
-        return search.coefficients, search.sums, jnp.where(was_run, search.record, jnp.nan)
+    search, fixed = _start(objective.expansion.size, passes), (objective, sample, tolerance)
+    if is_transformed():
+        search = repeat(_advance, fixed, search, passes)
+        if is_traced(search):
+            was_run = jnp.arange(passes)[:, None] < search.passes
+            return search.coefficients, search.sums, jnp.where(was_run, search.record, jnp.nan)
+    report = progress or (lambda *_: None)
+    while not search.finished and int(search.passes) < passes:
+        report(_STAGE, int(search.passes), passes)
+        search = _try_step(*fixed, search)
+    report(_STAGE, passes, passes)
     if not search.finished:
         warn(
             f"The descent had not reached its tolerance after steps = {passes:,}. Its martingale "
             "still gives a bound; more steps may tighten it.",
             RuntimeWarning,
         )
-    return search.coefficients, search.sums, search.record[: int(search.passes)]
+    return search.coefficients, search.sums, sliced(search.record, 0, int(search.passes))
 
 
-@eqx.filter_jit
+@tiny
 def _start(size: int, passes: int) -> _Search:
     zero, blank = jnp.zeros(size), Sums(*jnp.ones(len(Sums._fields)))
     record = jnp.zeros((passes, 3))
@@ -63,8 +71,24 @@ def _advance(fixed: tuple[Objective, Sample, Array], search: _Search, _: Array) 
 
 
 def _try_step(objective: Objective, sample: Sample, tolerance: Array, search: _Search) -> _Search:
-    trial = search.coefficients - search.damping * search.direction
-    sums, gradient = sweep(objective, trial, jnp.array(jnp.inf), sample)
+    trial, hard = _trial(search)
+    return _judged(objective, tolerance, search, trial, *whole_pass(objective, trial, hard, sample))
+
+
+@tiny
+def _trial(search: _Search) -> tuple[Coefficients, Array]:
+    return search.coefficients - search.damping * search.direction, jnp.full((), jnp.inf, float)
+
+
+@tiny
+def _judged(
+    objective: Objective,
+    tolerance: Array,
+    search: _Search,
+    trial: Coefficients,
+    sums: Sums,
+    gradient: Coefficients,
+) -> _Search:
     gradient = gradient / sums.paths
     if objective.over == "paying":
         # Without today's date, the first step's gradient is noise that can be followed for ever.

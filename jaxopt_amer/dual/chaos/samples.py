@@ -13,6 +13,7 @@ from jaxopt_amer.contracts.payoffs import checked_payoff_table
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate, stop_table
 from jaxopt_amer.montecarlo.problem import Problem
+from jaxopt_amer.support.compiling import WIDE, compiled
 from jaxopt_amer.support.inputs import Numbers, real
 from jaxopt_amer.support.shapes import PathNormals, PerDate
 from jaxopt_amer.support.tracing import is_traced
@@ -137,7 +138,7 @@ def _require_standard(normals: Float[np.ndarray, "paths steps factors"]) -> None
             )
 
 
-@eqx.filter_jit
+@compiled(WIDE)
 def _kept(sample: Simulated) -> Stored:
     normals, payoffs = jax.lax.map(sample.block, jnp.arange(block_count(sample)))
     return Stored(normals, payoffs, sample.paths)

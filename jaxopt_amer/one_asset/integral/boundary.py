@@ -109,7 +109,7 @@ def _iterated(scheme: Scheme, market: Market, start: _Newton, most: int) -> _New
 
 
 def _from_rough_rounds(scheme: Scheme, market: Market) -> _Newton:
-    """Rounds in float32 on half the points, then one exact residual, which nearly always ends it."""
+    """Rounds in float32 on half the points, then one exact residual, which mostly ends it."""
     rough = scheme._replace(boundary_points=scheme.boundary_points // 2 + 1, tolerance=_ROUGH)
     single = single_precision(market)
     start = _Newton.at_first_guess(scheme, single)
