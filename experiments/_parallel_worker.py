@@ -3,15 +3,19 @@
 Private imports: it times one pass and one exchange alone, and reads their compiled text.
 """
 
+import functools
 import json
 import math
 import os
 import re
 import sys
+import time
+from pathlib import Path
 from typing import Any
 
 ADDRESS = sys.argv[1]
-PROCESSES, NUMBER, ROW, PATHS, BOUND_PATHS = map(int, sys.argv[2:])
+PROCESSES, NUMBER, ROW, PATHS, BOUND_PATHS = map(int, sys.argv[2:7])
+MEETING, PRESENT = Path(sys.argv[7]), int(sys.argv[8])
 if hasattr(os, "sched_setaffinity"):
     # XLA sizes its thread pool when it loads, so this comes first.
     cores = sorted(os.sched_getaffinity(0))
@@ -20,18 +24,29 @@ if hasattr(os, "sched_setaffinity"):
 
 def summed_bytes(function: Any, *arguments: Any) -> int:
     """The size of all that the compiled program hands to all-reduce."""
-    text = function.lower(*arguments).compile().compiled.as_text()
+    import equinox as eqx
+
+    text = eqx.filter_jit(function).lower(*arguments).compile().compiled.as_text()
     results = re.findall(r"= (.*?) all-reduce(?:-start)?\(", text)
     shapes = re.findall(r"[fsu](\d+)\[([\d,]*)\]", " ".join(results))
     return sum(int(bits) // 8 * math.prod(map(int, re.findall(r"\d+", n))) for bits, n in shapes)
 
 
+def together(name: str, task: Any, repeats: int = 5) -> float:
+    """The task's warm seconds, while any other process present does the same."""
+    from _harness import timed, timed_warm
+
+    timed(task)
+    (MEETING / f"{name} {NUMBER}").touch()
+    while len([*MEETING.glob(f"{name} *")]) < PRESENT:
+        time.sleep(0.01)
+    return timed_warm(task, repeats)[1]
+
+
 def measure() -> dict[str, float]:
     import _reference
-    import equinox as eqx
     import jax
     import jax.numpy as jnp
-    from _harness import timed_warm
 
     import jaxopt_amer as ja
     from jaxopt_amer.dual.chaos.expansion import Expansion
@@ -50,16 +65,13 @@ def measure() -> dict[str, float]:
     exchange = jax.jit(lambda x: across_devices(lambda x, _: total(x), x))
 
     policy = ja.LongstaffSchwartz(paths=4096).fit(*contract, key=key)
-    bound = eqx.filter_jit(
-        lambda policy: ja.lower_bound(policy, *contract, key=key, paths=BOUND_PATHS)
-    )
+    bound = functools.partial(ja.lower_bound, policy, *contract, key=key, paths=BOUND_PATHS)
     return {
         "paths": PATHS,
-        "chaos": timed_warm(lambda: sweep(*one_pass))[1],
-        "chaos bytes": summed_bytes(sweep, *one_pass),
-        "exchange": timed_warm(lambda: exchange(zero), 51)[1],
-        "bound": timed_warm(lambda: bound(policy))[1],
-        "bound bytes": summed_bytes(bound, policy),
+        "chaos": together("chaos", lambda: sweep(*one_pass)),
+        "chaos bytes": summed_bytes(sweep, *one_pass) if PROCESSES > 1 else 0,
+        "exchange": together("exchange", lambda: exchange(zero), 51),
+        "bound": together("bound", bound),
     }
 
 

@@ -16,7 +16,7 @@ from _harness import BaseConfig, configure, peak_megabytes, timed, write_table
 
 import jaxopt_amer as ja
 from jaxopt_amer.dual.chaos.expansion import Expansion
-from jaxopt_amer.dual.chaos.objective import Objective, sweep
+from jaxopt_amer.dual.chaos.objective import Objective, whole_pass
 from jaxopt_amer.dual.chaos.samples import Simulated
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.problem import Problem
@@ -56,14 +56,14 @@ def time_pass(config: Config, contract: _reference.Contract) -> list[dict[str, A
     key, problem = jax.random.key(config.seed), single_precision(Problem.of(*contract))
     expansion = Expansion(2, problem.steps, problem.factors)
     objective, hard = Objective(expansion, late_start=True, over="started"), jnp.array(jnp.inf)
-    drawn = Simulated(problem, Draws.of(key, Purpose.DUAL_FIT, expansion.block), config.paths)
+    drawn = Simulated(problem, Draws.of(key, Purpose.DUAL_FIT, expansion.block // 2), config.paths)
     kept, point = drawn.kept_if_small(), 0.01 * jax.random.normal(key, (expansion.size,))
     square = jax.random.normal(key, (config.matrix, config.matrix), jnp.float32)
     work = 4 * expansion.size * config.paths
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
         "plain matrix product": (lambda: square @ square, 2 * config.matrix**3),
-        "pass over the fixed sample": (lambda: sweep(objective, point, hard, kept), work),
-        "pass that also simulates": (lambda: sweep(objective, point, hard, drawn), work),
+        "pass over the fixed sample": (lambda: whole_pass(objective, point, hard, kept), work),
+        "pass that also simulates": (lambda: whole_pass(objective, point, hard, drawn), work),
     }
     # Taking turns exposes every job to the same drift in the machine's speed.
     rounds = [[timed(job)[1] for job, _ in jobs.values()] for _ in range(config.repeats + 1)]

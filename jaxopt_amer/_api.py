@@ -68,6 +68,7 @@ from jaxopt_amer.primal.boundaries.splash import splash_gradient
 from jaxopt_amer.primal.boundaries.value import boundary_value
 from jaxopt_amer.primal.longstaff_schwartz import LongstaffSchwartz
 from jaxopt_amer.storage import load, save
+from jaxopt_amer.support.cache import enable_cache
 from jaxopt_amer.support.cautions import PercentageWarning
 
 __all__ = [
@@ -137,6 +138,7 @@ __all__ = [
     "chaos_objective",
     "chaos_size",
     "chaos_value_and_grad",
+    "enable_cache",
     "exercise_boundary",
     "exponential_boundary_value",
     "greeks",

@@ -76,7 +76,7 @@ def _dispatch(arguments: Any) -> int:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     import jax
 
-    from jaxopt_amer.cli.cache import enable_cache
+    from jaxopt_amer.support.cache import enable_cache
 
     jax.config.update("jax_enable_x64", True)
     enable_cache()

@@ -10,9 +10,9 @@ from jaxopt_amer.cli.main import run
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMPILES = """
-import jax
-from jaxopt_amer.cli.cache import enable_cache
-enable_cache()
+import jax, jaxopt_amer as ja
+jax.jit(lambda x: x - 1)(1.0)
+ja.enable_cache()
 jax.monitoring.register_event_listener(lambda event, **_: print(event))
 jax.jit(lambda x: x + 1)(1.0)
 """
@@ -72,7 +72,8 @@ def test_the_cache_is_private_mended_reused_and_can_be_switched_off(tmp_path):
     assert [hits(""), hits(""), hits("off")] == [(False, ""), (True, ""), (False, "")]
     assert folder.stat().st_mode & 0o777 == 0o700
     folder.chmod(0o777)
-    assert hits("") == (False, f"jaxopt-amer: not caching in {folder}: others can reach it.\n")
+    is_hit, said = hits("")
+    assert not is_hit and f"not caching in {folder}: others can reach it." in said
 
 
 def test_importing_changes_no_setting():
@@ -82,3 +83,8 @@ def test_importing_changes_no_setting():
         "print(before == (dict(jax.config.values), dict(os.environ)), len(jax.live_arrays()))"
     )
     assert python("-c", code).stdout == "True 0\n"
+
+
+def test_a_bracket_and_a_price_load_only_what_they_need():
+    code = "import sys, jaxopt_amer as ja; ja.bracket, ja.price; print(*sys.modules)"
+    assert not {"optax", "scipy.stats", "matplotlib"} & {*python("-c", code).stdout.split()}

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import jaxopt_amer as ja
+from jaxopt_amer.dual.chaos import objective as passes
+from jaxopt_amer.dual.chaos.expansion import Expansion
+from jaxopt_amer.dual.chaos.samples import Stored
 
 STEPS, SIZE = 3, 83
 
@@ -130,3 +133,16 @@ def test_bad_input(change, message):
     good = {"coefficients": point(0), "normals": NORMALS, "payoffs": PAYOFFS, "degree": 3}
     with pytest.raises(ValueError, match=message):
         ja.chaos_objective(**good | change)
+
+
+def test_the_cores_shares_add_up_to_one_sweep(monkeypatch):
+    monkeypatch.setattr(passes, "core_count", lambda: 3)
+    random = np.random.default_rng(0)
+    sample = Stored.of(random.normal(size=(200, 2, 1)), random.random((200, 3)), 8, np.dtype(float))
+    given = (passes.Objective(Expansion(2, 2, 1), True, "started"), random.normal(size=5))
+    shared, whole = (
+        run(*given, np.array(4.0), sample) for run in (passes.whole_pass, passes.sweep)
+    )
+    np.testing.assert_allclose(
+        *(np.hstack(jax.tree.leaves(x)) for x in (shared, whole)), rtol=1e-12
+    )

@@ -10,32 +10,46 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxopt_amer.support.cautions import warn
 
 VARIABLE = "JAXOPT_AMER_CACHE"
 _MOST_BYTES = 2**28
 _BROKEN = r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)': "
 
 
-def enable_cache() -> None:
-    """Uses the folder in JAXOPT_AMER_CACHE, none if that is "off", or else the usual place."""
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keeps compiled code on disk, so that the next script or kernel starts sooner.
+
+    This turns on JAX's own cache, for all of this process's programs from now on. The code goes in
+    a private folder `jaxopt-amer` inside `folder`, which is by default that in JAXOPT_AMER_CACHE,
+    or else the user's cache. That variable may be "off". Returns the folder used, if any.
+    """
     setting = os.environ.get(VARIABLE, "")
-    if setting.lower() in ("off", "0", "false", "no"):
+    if folder is None and setting.lower() in ("off", "0", "false", "no"):
         jax.config.update("jax_enable_compilation_cache", False)
-        return
+        return None
     try:
         # A folder of our own inside the one named, since old entries are deleted.
-        folder = Path(setting or _user_cache()) / "jaxopt-amer"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(folder):
+        own = Path(folder or setting or _user_cache()).expanduser().absolute() / "jaxopt-amer"
+        own.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(own):
             # The entries are machine code, so whoever can write them can run anything.
-            print(f"jaxopt-amer: not caching in {folder}: others can reach it.", file=sys.stderr)
-            return
-        _prune(folder)
-    except (OSError, RuntimeError):  # No home, or a read-only one, only costs time.
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+            warn(f"not caching in {own}: others can reach it.")
+            return None
+        _prune(own)
+    except (OSError, RuntimeError) as error:  # No home, or a read-only one, only costs time.
+        if folder is not None:
+            raise ValueError(f"folder = {folder!r} cannot hold a cache: {error}") from None
+        return None
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", str(own))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _discard_broken_entries(folder)
+    # JAX settles at its first compilation whether there is a cache.
+    compilation_cache.reset_cache()
+    _discard_broken_entries(own)
+    return own
 
 
 def _discard_broken_entries(folder: Path) -> None:
