@@ -1,8 +1,11 @@
 """What a user waits for in a new process, beside QuantLib or another checkout such as a release."""
 
 import dataclasses
+import functools
+import importlib
 import json
 import statistics
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +16,7 @@ import _processes
 import _reference
 import jax
 import numpy as np
-from _harness import BaseConfig, configure, timed, timed_warm, write_table
+from _harness import BaseConfig, configure, timed, write_table
 
 import jaxopt_amer as ja
 
@@ -28,25 +31,25 @@ class Config(BaseConfig):
     """Do the one task in this process, and print JSON."""
 
 
-def dates(seed: int) -> dict[str, Any]:
+def dates(config: Config) -> dict[str, Any]:
     """The first bracket on 10, 11 and 12 dates after one on 9, against its own warm time."""
     call, model = _reference.max_call(5, 100)
 
     def seconds(count: int) -> float:
         option = ja.Option(call.payoff, ja.Bermudan(maturity=3, dates=count))
-        return timed(lambda: ja.bracket(option, model, key=jax.random.key(seed)))[1]
+        return timed(lambda: ja.bracket(option, model, key=jax.random.key(config.seed)))[1]
 
     seconds(9)
     pairs = [[seconds(count), seconds(count)] for count in (10, 11, 12)]
     return dict(zip(("ours", "peer"), np.sum(pairs, axis=0), strict=True))
 
 
-def loop(seed: int) -> dict[str, Any]:
+def loop(config: Config) -> dict[str, Any]:
     """1,000 puts, with their objects, against QuantLib's accurate scheme."""
     import _quantlib
     import QuantLib as ql
 
-    book = _one_asset.random_book(1000, seed)
+    book = _one_asset.random_book(1000, config.seed)
     rows = np.column_stack([book[x] for x in ("maturity", "spot", "rate", "vol")]).tolist()
 
     def ours(maturity: float, spot: float, rate: float, vol: float) -> float:
@@ -61,7 +64,9 @@ def loop(seed: int) -> dict[str, Any]:
         option.setPricingEngine(ql.QdFpAmericanEngine(_quantlib.process(*market), scheme))
         return option.NPV()
 
-    return {f.__name__: timed_warm(lambda f=f: [f(*row) for row in rows])[1] for f in (ours, peer)}
+    tasks = [lambda f=f: [f(*row) for row in rows] for f in (ours, peer)]
+    seconds = np.median([[timed(task)[1] for task in tasks] for _ in range(8)][1:], axis=0)
+    return dict(zip(("ours", "peer"), seconds, strict=True))
 
 
 def first(function: Callable[..., Any], *given: float) -> dict[str, Any]:
@@ -70,20 +75,27 @@ def first(function: Callable[..., Any], *given: float) -> dict[str, Any]:
     return {"ours": timed(lambda: function(*given, put, stock))[1]}
 
 
-def book(seed: int) -> dict[str, Any]:
-    """100,000 options, warm."""
-    options = _one_asset.random_book(100_000, seed)
-    found, seconds = timed_warm(lambda: ja.price_book(**options)["price"], 21)
+def book(config: Config) -> dict[str, Any]:
+    """100,000 options, warm. Both packages take turns in one process, so they share its drift."""
+    options, functions = _one_asset.random_book(100_000, config.seed), [ja.price_book]
     exact = ja.price_book(**options, engine=ja.IntegralEquation("precise"))["price"]
-    return {"ours": seconds, "error": float(np.sqrt(np.mean((found - exact) ** 2)))}
+    if config.peer:
+        sys.path.insert(0, str(config.peer))
+        for name in [name for name in sys.modules if name.startswith(ja.__name__)]:
+            del sys.modules[name]
+        functions.append(importlib.import_module(ja.__name__).price_book)
+    tasks = [functools.partial(function, **options) for function in functions]
+    errors = [float(np.sqrt(np.mean((task()["price"] - exact) ** 2))) for task in tasks]
+    seconds = np.median([[timed(task)[1] for task in tasks] for _ in range(25)], axis=0)
+    return dict(zip(("ours", "peer"), seconds, strict=False)) | {"errors": errors}
 
 
-def chaos(seed: int) -> dict[str, Any]:
+def chaos(config: Config) -> dict[str, Any]:
     """The published fit on 40 assets."""
     warnings.simplefilter("ignore", ja.SmallSampleWarning)
     contract = _reference.geometric_put(_reference.rows("bermudan_geometric_put")[5])
     method = ja.WienerChaos(degree=2, descent="polyak", paths=200_000)
-    return {"ours": timed(lambda: method.fit(*contract, key=jax.random.key(seed)))[1]}
+    return {"ours": timed(lambda: method.fit(*contract, key=jax.random.key(config.seed)))[1]}
 
 
 TASKS = {
@@ -95,24 +107,23 @@ TASKS = {
 
 def one_round(config: Config, task: str) -> dict[str, Any]:
     command = [__file__, "--child", "--tasks", task, "--seed", str(config.seed)]
-    found = _processes.run(command)[2]
+    found = _processes.run(command + [f"--peer={config.peer}"] * bool(config.peer))[2]
     if "peer" not in found and config.peer:
-        other = _processes.run(command, checkout=config.peer.resolve())[2]
-        found |= {"peer": other["ours"], "peer's error": other.get("error")}
+        found["peer"] = _processes.run(command, checkout=config.peer)[2]["ours"]
     return found
 
 
 def main(config: Config) -> None:
     if config.child:
-        return print(json.dumps(TASKS[config.tasks[0]](config.seed)))
-    table = []
+        return print(json.dumps(TASKS[config.tasks[0]](config)))
+    table, config = [], dataclasses.replace(config, peer=config.peer and config.peer.resolve())
     for task in config.tasks:
         rounds = [one_round(config, task) for _ in range(config.rounds)]
         row = {"task": task, "seconds": f"{statistics.median(x['ours'] for x in rounds):.3g}"}
         ratios = sorted(x["ours"] / x["peer"] for x in rounds if "peer" in x)
         row["ratio"] = f"{statistics.median(ratios):.2f}" if ratios else ""
         row["range"] = f"{ratios[0]:.2f} to {ratios[-1]:.2f}" if ratios else ""
-        errors = filter(None, map(rounds[0].get, ("error", "peer's error")))
+        errors = rounds[0].get("errors", [])
         table.append(row | {"RMS error": " against ".join(f"{x:.2e}" for x in errors)})
     write_table(config, "first_calls", table)
 

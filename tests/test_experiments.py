@@ -41,7 +41,7 @@ def test_quick_mode_writes_a_table(script, tmp_path, monkeypatch):
 
 def test_at_most_two_experiments_reach_past_the_public_names_and_say_why():
     private = re.compile(r"\bjaxopt_amer\.\w|\bja\.(\w+)|from jaxopt_amer import (\w+)")
-    public, reasons = {*ja.__all__, "plot", "__version__", "__file__"}, {}
+    public, reasons = {*ja.__all__, "plot", "__version__", "__name__"}, {}
     for script in (ROOT / "experiments").glob("*.py"):
         text = script.read_text(encoding="utf-8")
         if any((found[1] or found[2]) not in public for found in private.finditer(text)):
