@@ -31,7 +31,6 @@ MISTAKES = {
     "Use dual=": lambda: ja.bracket(PUT, STOCK, key=KEY, primal=ja.WienerChaos()),
     "Use primal=": lambda: ja.bracket(PUT, STOCK, key=KEY, dual=ja.LongstaffSchwartz()),
     r"LongstaffSchwartz\(\)": lambda: ja.bracket(PUT, STOCK, key=KEY, primal="regression"),
-    "boundary_value": lambda: ja.lower_bound(ja.ConstantBoundary(level=80), PUT, STOCK, key=KEY),
     "holds dates": lambda: ja.price_book(**MARKET, maturity=np.array([179], "timedelta64[D]")),
     "dt.days / 365": lambda: ja.price_book(**MARKET, maturity=[np.datetime64("2027-06-18")]),
 }

@@ -16,15 +16,14 @@ from jaxtyping import Array, Float
 from jaxopt_amer.one_asset.formula import normal_density
 from jaxopt_amer.one_asset.integral.normal import cdf
 from jaxopt_amer.one_asset.integral.scheme import Scheme, tables
-from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.settings import entry_point
 
 Depth = Float[Array, "nodes options"]
 Jacobian = Float[Array, "nodes nodes options"]
 
 _MOST_ITERATIONS = 24
-# From this many options on, rough rounds down to a step of _ROUGH save more than they add.
-_WIDE, _ROUGH, _MOST_ROUGH_ITERATIONS = 64, 0.006, 6
+# From this many options on, the Jacobian is worth taking in float32.
+_WIDE = 64
 _LEAST_DEPTH = 0.02
 # A last step this large means that the iteration has failed, rather than merely slowed.
 _LOST = 0.1
@@ -64,67 +63,28 @@ class Market(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve_depth(scheme: Scheme, market: Market) -> Depth:
     """The boundary at the nodes, for a market whose unit of time is the horizon."""
-    if market.vol.size < _WIDE or market.vol.dtype == np.float32:
-        start = _Newton.at_first_guess(scheme, market)
-    else:
-        start = _from_rough_rounds(scheme, market)
-    found = _iterated(scheme, market, start, _MOST_ITERATIONS)
-    return jnp.where(found.size > _LOST + 10 * _noise(market), jnp.nan, found.depth)
+    time_left = _time_left(scheme, market.vol)
+    # Rounding hides a move in ln B below this, so asking for less would only waste iterations.
+    noise = 30 * jnp.finfo(market.vol.dtype).eps / market.vol
+    # Newton's method forgives a rounded Jacobian. A rounded residual would make prices rough.
+    equations = _equations(scheme, market, np.float32 if market.vol.size >= _WIDE else None)
 
-
-class _Newton(NamedTuple):
-    """The depths, and the size and the Jacobian of the step that led there."""
-
-    depth: Depth
-    size: Array
-    jacobian: Jacobian
-
-    @staticmethod
-    def at_first_guess(scheme: Scheme, market: Market) -> "_Newton":
-        depth = _first_guess(market, jnp.sqrt(_time_left(scheme, market.vol)))
-        blank = jnp.zeros((len(depth), *depth.shape), depth.dtype)
-        return _Newton(depth, jnp.full_like(market.vol, jnp.inf), blank)
-
-    def stepped(self, scheme: Scheme, residual: Depth, active: Array | bool) -> "_Newton":
-        step = _solve_linear(self.jacobian, residual.astype(self.jacobian.dtype)[:, None])[:, 0]
-        step = jnp.where(active & ~jnp.isnan(step), jnp.clip(step, -1, 1), 0).astype(residual.dtype)
+    def improve(state: tuple[Depth, Array, Array]) -> tuple[Depth, Array, Array]:
+        depth, last_size, iteration = state
+        active = last_size > scheme.tolerance + noise
+        residual, jacobian = equations(depth)
+        step = _solve_linear(jacobian, residual.astype(jacobian.dtype)[:, None])[:, 0]
+        step = jnp.where(active & ~jnp.isnan(step), jnp.clip(step, -1, 1), 0).astype(depth.dtype)
         # Nodes near expiry settle last, and count for little in the price.
-        size = functools.reduce(jnp.maximum, jnp.abs(step) * _time_left(scheme, step))
-        return self._replace(depth=jnp.maximum(self.depth - step, _LEAST_DEPTH), size=size)
+        size = functools.reduce(jnp.maximum, jnp.abs(step) * time_left)
+        return jnp.maximum(depth - step, _LEAST_DEPTH), size, iteration + 1
 
+    def unfinished(state: tuple[Depth, Array, Array]) -> Array:
+        return (state[1] > scheme.tolerance + noise).any() & (state[2] < _MOST_ITERATIONS)
 
-def _iterated(scheme: Scheme, market: Market, start: _Newton, most: int) -> _Newton:
-    equations, tolerance = _equations(scheme, market), scheme.tolerance + _noise(market)
-
-    def improve(state: tuple[_Newton, Array]) -> tuple[_Newton, Array]:
-        residual, jacobian = equations(state[0].depth)
-        active = state[0].size > tolerance
-        jacobian = jnp.where(active, jacobian, state[0].jacobian)
-        return state[0]._replace(jacobian=jacobian).stepped(scheme, residual, active), state[1] + 1
-
-    def unfinished(state: tuple[_Newton, Array]) -> Array:
-        return (state[0].size > tolerance).any() & (state[1] < most)
-
-    return jax.lax.while_loop(unfinished, improve, (start, jnp.zeros((), int)))[0]
-
-
-def _from_rough_rounds(scheme: Scheme, market: Market) -> _Newton:
-    """Rounds in float32 on half the points, then one exact residual, which mostly ends it."""
-    rough = scheme._replace(boundary_points=scheme.boundary_points // 2 + 1, tolerance=_ROUGH)
-    single = single_precision(market)
-    start = _Newton.at_first_guess(scheme, single)
-    found = _iterated(rough, single, start, _MOST_ROUGH_ITERATIONS)
-    is_sound = (found.size <= 10 * _ROUGH) & (_noise(single) < _ROUGH)
-    depth = jnp.where(is_sound, found.depth, jnp.nan_to_num(start.depth, nan=1)).astype(float)
-    residual = _equations(scheme, market)(depth)[0]
-    depth, size, jacobian = found._replace(depth=depth).stepped(scheme, residual, is_sound)
-    # A step of no size was not a number.
-    return _Newton(depth, jnp.where(size > 0, size, jnp.inf), jacobian.astype(float))
-
-
-def _noise(market: Market) -> Array:
-    """Rounding hides a move in ln B below this, so asking for less would only waste iterations."""
-    return 30 * jnp.finfo(market.vol.dtype).eps / market.vol
+    start = (_first_guess(scheme, market), jnp.full_like(market.vol, jnp.inf), jnp.zeros((), int))
+    depth, last_size, _ = jax.lax.while_loop(unfinished, improve, start)
+    return jnp.where(last_size > _LOST + 10 * noise, jnp.nan, depth)
 
 
 def _time_left(scheme: Scheme, like: Array) -> Array:
@@ -158,7 +118,9 @@ def depth_at(scheme: Scheme, depth: Depth, cube_root_time: Array) -> Array:
     return coefficients[0] + x * current - previous
 
 
-def _equations(scheme: Scheme, market: Market) -> Callable[[Depth], tuple[Depth, Jacobian]]:
+def _equations(
+    scheme: Scheme, market: Market, jacobian_type: Any = None
+) -> Callable[[Depth], tuple[Depth, Jacobian]]:
     """ln(what waiting gains / what it costs) on the boundary, and its Jacobian in the depths.
 
     By put-call parity, value matching says that the European call and the dividends, both kept by
@@ -192,8 +154,9 @@ def _equations(scheme: Scheme, market: Market) -> Callable[[Depth], tuple[Depth,
         slope = dividend_flow * normal_density(d_asset) * at_points(boundary * per_dividend)
         slope -= interest_flow * normal_density(d_cash) * at_points(1 / cost)
         own = deviation * (call_asset / gain + dividends * per_dividend)
+        slope, own = (x.astype(jacobian_type or x.dtype) for x in (slope, own))
         jacobian = apply(table.differentiate, slope).reshape(len(depth), *depth.shape)
-        return jnp.log(gain / cost), jacobian - _column(np.eye(len(depth)), vol) * own
+        return jnp.log(gain / cost), jacobian - _column(np.eye(len(depth)), own) * own
 
     def at_points(values: Depth) -> Array:
         return jnp.repeat(values, scheme.boundary_points, axis=0)
@@ -217,12 +180,12 @@ def _solve_linear(matrix: Jacobian, right: Array) -> Array:
     return jax.lax.fori_loop(0, len(matrix), eliminate, system)[:, len(matrix) :]
 
 
-def _first_guess(market: Market, root_time: Array) -> Depth:
+def _first_guess(scheme: Scheme, market: Market) -> Depth:
     """The boundary's form near expiry, levelling off at the perpetual boundary.
 
     The constants are fitted to solved boundaries. They only save iterations.
     """
-    rate, dividend_yield, vol = market
+    (rate, dividend_yield, vol), root_time = market, jnp.sqrt(_time_left(scheme, market.vol))
     deviation = vol * root_time
     pull = jnp.maximum(rate - dividend_yield, 0) / vol * root_time + 0.37 * rate * root_time**2
     near_strike = jnp.sqrt(2.5 + 2 * jnp.log(1 + 0.045 / pull))
