@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxopt_amer.one_asset.engine import Engine
-from jaxopt_amer.support.compiling import WIDE, options_for
+from jaxopt_amer.one_asset.integral.engine import IntegralEquation
+from jaxopt_amer.one_asset.pricing import greeks_by
+from jaxopt_amer.support.compiling import SHORT, WIDE, options_for
 from jaxopt_amer.support.threads import in_order
 
 # A block is one call from Python.
@@ -57,4 +59,6 @@ def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callabl
             return jax.tree.map(lambda x: x[None], task(engine, *take_rows(inputs, 0)))
         return jax.vmap(functools.partial(task, engine))(*inputs)
 
-    return jax.jit(kernel, compiler_options=options_for(WIDE))
+    # This large program runs as fast from the older generator, which needs 240 MB less for it.
+    is_large = task is greeks_by and isinstance(engine, IntegralEquation)
+    return jax.jit(kernel, compiler_options=options_for(SHORT if is_large else WIDE))
