@@ -1,6 +1,6 @@
 """Says how a book was read, and what that took for granted."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.book.cells import listed, quoted, tidy
@@ -22,7 +22,7 @@ _HONOURED = {
 }
 
 
-def account(plan: Plan, arguments: BookArguments, skipped: Collection[int]) -> Iterator[str]:
+def account(plan: Plan, arguments: BookArguments) -> Iterator[str]:
     sheet, fields = plan.sheet, plan.fields
     names = {field: quoted(sheet.header[column]) for field, column in fields.items()}
     yield f"Inputs: {'; '.join(_inputs(plan, arguments, names))}."
@@ -33,7 +33,7 @@ def account(plan: Plan, arguments: BookArguments, skipped: Collection[int]) -> I
         if column not in fields.values() and (heading.strip() or any(sheet.sample[column]))
     ]
     yield f"Columns not used: {listed(unused, _MOST_UNUSED) or 'none'}."
-    if skipped:
+    if skipped := sheet.skipped:
         lines = ", ".join(map(str, sorted(skipped)[:10])) + ", ..." * (len(skipped) > 10)
         yield f"Left out, as no options: {len(skipped):,} of the lines ({lines})."
     yield from sheet.source.notes()
@@ -42,6 +42,8 @@ def account(plan: Plan, arguments: BookArguments, skipped: Collection[int]) -> I
     if sheet.units:
         yield "The line under the header was read as its units."
     yield from (note.format(names[field]) for field, note in _HONOURED.items() if field in names)
+    if says("future", names.get("spot", "")):
+        yield _HONOURED["future"].format(names["spot"])
     yield from _idle_flags(plan, arguments, names)
     yield from _assumptions(plan, arguments, names)
 

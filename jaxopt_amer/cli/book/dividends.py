@@ -10,7 +10,15 @@ import numpy as np
 from jaxopt_amer.cli.book.arguments import BookArguments
 from jaxopt_amer.cli.book.cells import is_blank, listed, quoted, read_number, read_tenor
 from jaxopt_amer.cli.book.dates import read_date, readings
-from jaxopt_amer.cli.book.headings import SURE, VOCABULARY, key, meanings, names_in, stated_unit
+from jaxopt_amer.cli.book.headings import (
+    SURE,
+    VOCABULARY,
+    key,
+    meanings,
+    names_in,
+    says,
+    stated_unit,
+)
 from jaxopt_amer.cli.book.notation import DateOrder, DecimalMark
 from jaxopt_amer.cli.book.sheet import Sheet
 from jaxopt_amer.cli.book.source import open_source
@@ -159,8 +167,9 @@ def _read_file(path: Path, arguments: BookArguments) -> Schedules:
             order.see(sheet.header[columns["date"]], dates, chunk.lines)
             mark.see(sheet.header[columns["amount"]], amounts, chunk.lines)
             for row, line in enumerate(chunk.lines):
-                # A footer has no amount, and no date.
-                if re.search(r"\d", amounts[row]) or readings(dates[row]):
+                # A footer or a total has no date.
+                is_total = is_blank(dates[row]) and says("total", chunk.columns[0][row])
+                if readings(dates[row]) or (re.search(r"\d", amounts[row]) and not is_total):
                     if fault := chunk.faults.get(row, roots and not key(roots[row]) and "no name"):
                         raise ValueError(f"Line {line} has a fault: {fault}.")
                     root = read_root(roots[row]) if roots else EVERY_ROOT

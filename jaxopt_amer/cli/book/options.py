@@ -98,7 +98,9 @@ def _underlying(rows: Columns) -> tuple[np.ndarray, np.ndarray]:
     spot, future = rows.numbers("spot"), rows.numbers("future")
     future = np.where(np.isnan(spot) & np.isnan(future), rows.numbers("forward"), future)
     is_future = rows.each("underlying_type", is_named, bool) | ~np.isnan(future)
-    return np.where(np.isnan(future), spot, future), is_future | rows.plan.defaults["futures"]
+    heading = rows.plan.sheet.header[rows.plan.fields["spot"]] if "spot" in rows.plan.fields else ""
+    is_future |= rows.plan.defaults["futures"] or says("future", heading)
+    return np.where(np.isnan(future), spot, future), is_future
 
 
 def _yield(

@@ -12,12 +12,14 @@ from jaxopt_amer.cli.book.sheet import SURE_SCORE, Chunk, Sheet
 
 # Part of an option's symbol, though it may be misspelt.
 _CONTRACT = re.compile(r"\d[cp]\d|^\W?[a-z]+ ?\d{6}|\d.*\b(c|p|call|put)\b", re.IGNORECASE)
+_DIGIT = re.compile(r"\d")
 _TICKER = re.compile(r"[\^$/]?[a-z][a-z.&/ -]{0,40}\d{0,2}\**")
 
 
-def skip_others(sheet: Sheet, fields: Mapping[str, int]) -> set[int]:
-    """From now on the sheet leaves them out. The set gains their lines as they are passed."""
-    skipped: set[int] = set()
+def skip_others(sheet: Sheet, fields: Mapping[str, int]) -> None:
+    """From now on the sheet leaves them out."""
+    # The type of an unfolded chain's row is ours, and says nothing about it.
+    fields = {field: column for field, column in fields.items() if sheet.origins[column]}
 
     def step(chunk: Chunk) -> Chunk:
         rows = {
@@ -25,11 +27,9 @@ def skip_others(sheet: Sheet, fields: Mapping[str, int]) -> set[int]:
             for row in _without_contract(chunk, fields)
             if _is_other([column[row] for column in chunk.columns], fields, sheet)
         }
-        skipped.update(chunk.lines[row] for row in rows)
         return chunk.without(rows)
 
     sheet.reshape(step, sheet.header, sheet.origins)
-    return skipped
 
 
 def _without_contract(chunk: Chunk, fields: Mapping[str, int]) -> Sequence[int]:
@@ -45,13 +45,13 @@ def _without_contract(chunk: Chunk, fields: Mapping[str, int]) -> Sequence[int]:
     if len(rows) == len(chunk.lines) and {"strike", "maturity"} <= fields.keys():
         is_struck = read_numbers(chunk.columns[fields["strike"]], "point").values > 0
         cells = chunk.columns[fields["maturity"]]
-        rows = [row for row in rows if not (is_struck[row] and cells[row].strip())]
+        rows = [row for row in rows if not (is_struck[row] and _DIGIT.search(cells[row]))]
     return rows
 
 
 def _is_other(cells: Sequence[str], fields: Mapping[str, int], sheet: Sheet) -> bool:
     own = {field: cells[column] for field, column in fields.items() if not is_blank(cells[column])}
-    if "maturity" not in own and any(says("total", cell) for cell in cells):
+    if not _DIGIT.search(own.get("maturity", "")) and any(says("total", cell) for cell in cells):
         return True
     strike = read_number(own.get("strike", ""), "point") or read_number(
         own.get("strike", ""), "comma"

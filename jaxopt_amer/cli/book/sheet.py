@@ -63,12 +63,14 @@ class Sheet:
         origins: for each column, those of the file that it is made of.
         units: the cells of a line of units under the header, by column.
         first: the first rows, as a sample.
+        skipped: the lines passed so far that hold no option.
     """
 
     def __init__(self, source: Source, score: Callable[[Sequence[str]], int], usual: str) -> None:
         """`usual` is an example of a header, for a message."""
         self.source, self.score, self.banner = source, score, []
         self._steps: list[Callable[[Chunk], Chunk]] = []
+        self.skipped: set[int] = set()
         self._units: dict[int, str] = {}
         source.choose(lambda: self._best_header()[0], SURE_SCORE)
         points, self.header_line, self.delimiter, self._header = self._best_header()
@@ -85,7 +87,7 @@ class Sheet:
         with contextlib.closing(self._rows()) as rows:
             first = self._next_rows(rows, _SAMPLE_ROWS)
         if not first:
-            raise ValueError("The file has a header, but no options below it.")
+            raise ValueError("The file has a header, but no options or other rows below it.")
         if self._has_row_numbers(first):
             self._header = ["", *self._header]
         elif first[0].is_whole:
@@ -116,6 +118,7 @@ class Sheet:
         with contextlib.closing(self._rows()) as rows:
             while some := self._next_rows(rows, _CHUNK_ROWS):
                 chunk = functools.reduce(lambda x, step: step(x), self._steps, self._chunk(some))
+                self.skipped |= {row.line for row in some}.difference(chunk.lines)
                 if chunk.lines:
                     yield chunk
 

@@ -37,7 +37,7 @@ def survey(source: Source, arguments: BookArguments, report: Progress | None = N
     flag_defaults(arguments, "point")  # A bad flag must not wait for a long file.
     sheet = Sheet(source, lambda cells: header_score(cells, named), _USUAL_HEADER)
     fields, suspects = settle_columns(sheet, arguments, findings)
-    skipped = skip_others(sheet, fields)
+    skip_others(sheet, fields)
 
     def chunks(stage: str) -> Iterator[Chunk]:
         for chunk in sheet.chunks():
@@ -86,7 +86,7 @@ def survey(source: Source, arguments: BookArguments, report: Progress | None = N
         with findings.going_on():
             _check_quotes(plan)
     findings.raise_problems()
-    plan.notes.extend([*account(plan, arguments, skipped), *findings.notes])
+    plan.notes.extend([*account(plan, arguments), *findings.notes])
     return plan
 
 

@@ -53,6 +53,11 @@ class Suspects:
                 "If it is the rate, a foreign rate or a borrow cost, give it to --column as rate=, "
                 "dividend_yield= or borrow=. "
             )
+            if says("future", cell):
+                is_rate, honour = (
+                    True,
+                    f"If it marks futures, pass --column 'underlying_type={heading}'. ",
+                )
             yield (
                 f"{name} looks as if it changes the contract or the model, with {quoted(cell)} on "
                 f"line {line}. {honour if is_rate else ''}To price plain options without it, pass "

@@ -37,7 +37,7 @@ CHAINS = {
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_each_side_of_a_chain_gets_its_own_prices(book, name):
-    found = book(CHAINS[name], MARKET)
+    found = book(f"{CHAINS[name]} / Total,9,11,95 / Delayed, by, a, few, or, more, minutes", MARKET)
     assert (found.type, found.quote, found.faults) == (["call", "put"], [10, 5], {})
     assert (found.strike, found.maturity) == ([95, 95], [LIFE, LIFE])
     assert book(CHAINS[name], f"{MARKET} --type put").quote == [5]
@@ -66,6 +66,7 @@ def test_flags_that_pick_one_side_leave_the_row_whole(book):
         ("r,q,Borrow Fee", "0.05,0.01,45bp", "", 100, 0.05, 0.0145),
         ("r,b", "0.05,0.03", "", 100, 0.05, 0.02),
         ("r,futures_price", "0.05,102", "", 102, 0.05, 0.05),
+        ("r,Dec Future", "0.05,102", "--column spot=7", 102, 0.05, 0.05),
         ("r,secType", "0.05,FOP", "", 100, 0.05, 0.05),
         ("r,model", "0.05,Black-76", "", 100, 0.05, 0.05),
         ("r", "0.05", "--futures", 100, 0.05, 0.05),
@@ -174,7 +175,7 @@ DIVIDENDS = {
 def test_each_way_to_give_cash_dividends(book, name, tmp_path):
     (tmp_path / "cash.csv").write_text(
         "Dividends\nTicker;Pay Date;Ex-Dividend Date;Cash Amount\nabc;1.1.2028;1.2.2027;9\n"
-        "XYZ;1.1.2028;22.12.2026;9\nXYZ;1.1.2028;5.3.2027;0,24\nXYZ;1.1.2028;17.5.2027;0,3\nEnd\n"
+        "XYZ;1.1.2028;22.12.2026;9\nXYZ;1.1.2028;5.3.2027;0,24\nXYZ;1.1.2028;17.5.2027;0,3\nTotal;;;19\n"
     )
     headings, cells, flags = DIVIDENDS[name]
     flags = flags.replace("FILE", str(tmp_path / "cash.csv"))
