@@ -80,7 +80,9 @@ def read_columns(
             warn_if_percentage(name, columns[name][~faults.bad], limit)
     if not faults.bad.all():
         warn_if_days(columns["maturity"][~faults.bad])
-    return columns | (_due(*schedule.values(), columns, faults) if schedule else {}), faults
+    if schedule:
+        columns |= _due(schedule["dividend_times"], schedule["dividend_amounts"], columns, faults)
+    return columns, faults
 
 
 def _schedule(times: Any, amounts: Any) -> dict[str, np.ndarray]:

@@ -6,7 +6,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
@@ -33,7 +32,7 @@ def options_for(kind: dict[str, Any]) -> dict[str, Any] | None:
     """XLA refuses an unknown option, so most are kept to the version that they were tried on."""
     if jax.default_backend() != "cpu":
         return None
-    return kind if jaxlib.__version__.startswith("0.10.") else WIDE
+    return kind if jax.__version__.startswith("0.10.") else WIDE
 
 
 def compiled(
@@ -47,8 +46,11 @@ def compiled(
         @functools.cache
         def outer() -> Callable[Arguments, Result]:
             # Through `inner`, the function is traced once for both ways.
-            through = functools.wraps(function)(lambda *given, **named: inner(*given, **named))
-            return eqx.filter_jit(through, compiler_options=options_for(kind))
+            @functools.wraps(function)
+            def through(*given: Any, **named: Any) -> Result:
+                return inner(*given, **named)
+
+            return eqx.filter_jit(through, compiler_options=options_for(kind))  # pyright: ignore[reportCallIssue]
 
         @functools.wraps(function)
         def run(*given: Arguments.args, **named: Arguments.kwargs) -> Result:

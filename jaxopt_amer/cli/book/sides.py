@@ -53,7 +53,8 @@ def unfold(sheet: Sheet, sides: Sides, only: str | None) -> None:
     origins = [(i, i) for i in shared] + [(pair.call, pair.put) for pair in sides.pairs]
     header = [sheet.header[i] for i in shared] + [pair.heading for pair in sides.pairs]
     wanted = [number for number, side in enumerate(SIDES) if only in (None, side)]
-    figures = [p for p in sides.pairs if _fields(p.heading) & {*_PRICES, "vol"}] or sides.pairs
+    quoted = [p for p in sides.pairs if _fields(p.heading) & {*_PRICES, "vol"}]
+    figures = [(pair.call, pair.put) for pair in quoted or sides.pairs]
 
     def step(chunk: Chunk) -> Chunk:
         def is_listed(row: int, side: int) -> bool:

@@ -65,9 +65,8 @@ def survey(source: Source, arguments: BookArguments, report: Progress | None = N
     date_order, schedules = arguments.date_order, {}
     with findings.going_on():
         decimal = arguments.decimal or mark.settle(sheet.delimiter)
-        findings.notes += filter(
-            None, [not arguments.decimal and mark.note(decimal, sheet.delimiter)]
-        )
+        if not arguments.decimal and (note := mark.note(decimal, sheet.delimiter)):
+            findings.notes.append(note)
     with findings.going_on():
         date_order = date_order or order.settle()
     with findings.going_on():
@@ -170,7 +169,8 @@ class _UnitCheck:
                 with np.errstate(all="ignore"):
                     values = values / spot
             elif size.field == "maturity":
-                values[[row for row in np.flatnonzero(values > 1e4) if readings(cells[row])]] = 0
+                large = np.flatnonzero(values > 1e4).tolist()
+                values[[row for row in large if readings(cells[row])]] = 0
             size.see(np.where(signs == "", values, np.nan), cells, chunk.lines)
 
     def settle(self, has_dates: bool, findings: Findings) -> dict[str, str | None]:

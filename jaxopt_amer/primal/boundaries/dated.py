@@ -58,7 +58,8 @@ class DatedRule(eqx.Module):
         problem, spread = self.problem, self.step_spread()
 
         def onward(state: State, date: Array) -> tuple[State, State]:
-            return (problem.advance(date, state, jnp.zeros((problem.factors, 1))),) * 2
+            following = problem.advance(date, state, jnp.zeros((problem.factors, 1)))
+            return following, following
 
         dates = jnp.arange(problem.steps)
         states = jax.lax.scan(onward, problem.start(1), dates)[1]
