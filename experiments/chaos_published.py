@@ -35,7 +35,7 @@ def contract_of(row: dict[str, Any]) -> _reference.Contract:
 def published_objective(fitted: ja.ChaosMartingale, normals: Any, payoffs: Any) -> ja.Estimate:
     """The source's own maximum, over every date from the first that pays."""
     hedge = ja.chaos_martingale(fitted.coefficients, normals, payoffs, degree=fitted.degree)
-    has_started = np.cumsum(payoffs, axis=1) > 0
+    has_started = np.cumsum(np.asarray(payoffs), axis=1) > 0
     has_started[:, -1] = True
     maxima = np.where(has_started, payoffs - hedge, -np.inf).max(axis=1)
     return ja.Estimate(maxima.mean(), maxima.std() / len(maxima) ** 0.5)
