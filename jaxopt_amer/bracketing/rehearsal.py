@@ -17,8 +17,8 @@ from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.bounds import value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.support.foreign import is_built_in
-from jaxopt_amer.support.settings import is_transformed
 from jaxopt_amer.support.threads import core_count, for_a_thread
+from jaxopt_amer.support.tracing import is_transformed
 
 _REHEARSED: set[object] = set()
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Optional
 
 import tyro
 
-Count = Annotated[int | None, tyro.conf.arg(metavar="INT")]
+# To check the default of an `int | None`, tyro would import typeguard, for a tenth of a second.
+Count = Annotated[Optional[int], tyro.conf.arg(metavar="INT")]  # noqa: UP045
+Address = Annotated[Optional[str], tyro.conf.arg(metavar="HOST:PORT")]  # noqa: UP045
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,7 +17,7 @@ class Cluster:
 
     devices: Count = None
     """The CPU devices in this process."""
-    coordinator: Annotated[str | None, tyro.conf.arg(metavar="HOST:PORT")] = None
+    coordinator: Address = None
     """Where process 0 listens. Start the same command once for each process."""
     processes: Count = None
     """How many processes there are."""
@@ -52,7 +54,7 @@ class BracketArguments:
     dual_degree: Count = None
     """The degree of wiener-chaos. It is otherwise 2."""
     sensitivities: bool = False
-    """Also give delta and vega for each asset, rho, and the sensitivity to correlation."""
+    """Also give delta, gamma, and the sensitivity to each of the model's other inputs."""
     cluster: tyro.conf.OmitArgPrefixes[Cluster] = Cluster()
 
 

@@ -19,8 +19,7 @@ from jaxopt_amer.montecarlo.paths import simulate
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.walk import StopDates, walk
 from jaxopt_amer.support.foreign import is_built_in
-from jaxopt_amer.support.settings import is_transformed
-from jaxopt_amer.support.tracing import frozen
+from jaxopt_amer.support.tracing import frozen, is_transformed
 
 
 def guarded_bound(

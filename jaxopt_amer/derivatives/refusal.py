@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxopt_amer.support.cautions import warn
-from jaxopt_amer.support.settings import is_transformed
-from jaxopt_amer.support.tracing import frozen
+from jaxopt_amer.support.tracing import frozen, is_transformed
 
 
 def without_derivative(function: Callable[[Any], Any], inputs: Any, why: str) -> Any:

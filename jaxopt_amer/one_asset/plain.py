@@ -16,7 +16,8 @@ from jaxopt_amer.models.black_scholes import BlackScholes
 from jaxopt_amer.one_asset.contract import Contract, Style
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation
 from jaxopt_amer.support.compiling import as_one_kernel
-from jaxopt_amer.support.settings import entry_point, is_transformed
+from jaxopt_amer.support.settings import entry_point
+from jaxopt_amer.support.tracing import is_transformed
 
 _STYLES: dict[type, Style] = {American: "american", European: "european"}
 

@@ -9,7 +9,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from jaxopt_amer.support.settings import is_transformed
+from jaxopt_amer.support.tracing import is_transformed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxopt_amer.support.numerics import float_type
-from jaxopt_amer.support.settings import is_transformed
-from jaxopt_amer.support.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced, is_transformed
 
 Numbers = ArrayLike | Sequence[Any]
 

@@ -7,10 +7,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
 
 from jaxopt_amer.support.foreign import is_built_in
-from jaxopt_amer.support.tracing import frozen
+from jaxopt_amer.support.tracing import frozen, is_transformed
 
 AXIS = "jaxopt_amer_blocks"
 """The name of our own mesh axis."""
@@ -56,17 +55,6 @@ def shared_devices() -> int:
         set(jax.sharding.get_abstract_mesh().axis_names) - {AXIS}
     )
     return 1 if is_chosen else jax.device_count()
-
-
-def is_transformed() -> bool:
-    """Whether this code runs under `jit`, `vmap`, `grad` or the like, whatever its inputs."""
-    return get_opaque_trace_state() != _untransformed()
-
-
-@functools.cache
-def _untransformed() -> object:
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        return get_opaque_trace_state()
 
 
 def _is_placed(tree: Any) -> bool:

@@ -1,5 +1,6 @@
 """Tells concrete values from those that `jit`, `vmap` or `grad` is tracing."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 
@@ -42,4 +44,15 @@ def frozen(tree: Any) -> Any:
 
 def closes_over_tracer(function: Callable[[], Any]) -> bool:
     """Whether `function` reads a traced value, even one that only a user's own code holds."""
-    return is_traced(jax.make_jaxpr(function)().consts)
+    return is_transformed() and is_traced(jax.make_jaxpr(function)().consts)
+
+
+def is_transformed() -> bool:
+    """Whether this code runs under `jit`, `vmap`, `grad` or the like, whatever its inputs."""
+    return get_opaque_trace_state() != _untransformed()
+
+
+@functools.cache
+def _untransformed() -> object:
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        return get_opaque_trace_state()

@@ -17,9 +17,10 @@ from jaxopt_amer.montecarlo.estimate import Estimate
 from jaxopt_amer.support.compiling import WIDE, compiled, tiny
 from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.rounding import compensated
-from jaxopt_amer.support.settings import is_transformed, shared_devices
+from jaxopt_amer.support.settings import shared_devices
 from jaxopt_amer.support.shapes import PathNormals, PerDate, PerPath, PerStep, Scalar
 from jaxopt_amer.support.threads import core_count, in_order
+from jaxopt_amer.support.tracing import is_transformed
 
 DATE_SETS = ("started", "paying", "all")
 # Fewer blocks than this are not worth a thread.

@@ -14,8 +14,7 @@ from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.compiling import tiny
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.settings import is_transformed
-from jaxopt_amer.support.tracing import is_traced
+from jaxopt_amer.support.tracing import is_traced, is_transformed
 
 Record = Float[Array, "passes 3"]
 """A row for each pass: the fields of `History`."""

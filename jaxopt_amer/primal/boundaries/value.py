@@ -32,9 +32,9 @@ from jaxopt_amer.primal.boundaries.vetting import vet
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.foreign import is_built_in
 from jaxopt_amer.support.inputs import NON_NEGATIVE, count, real, switch
-from jaxopt_amer.support.settings import entry_point, is_transformed
+from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.shapes import PerPath, Scalar
-from jaxopt_amer.support.tracing import frozen, has_nan, is_traced, known
+from jaxopt_amer.support.tracing import frozen, has_nan, is_traced, is_transformed, known
 
 _STEPS, _BAND = 100, 0.1
 _compiled_average = eqx.filter_jit(average)
