@@ -3,9 +3,11 @@
 Each run is a whole new process, so imports and compilation count.
 """
 
+import compileall
 import dataclasses
 import statistics
 import tempfile
+from typing import Any
 
 from _harness import BaseConfig, configure, write_table
 from _processes import HERE, QUANTLIB, run
@@ -22,16 +24,21 @@ class Config(BaseConfig):
 def main(config: Config) -> None:
     contract = str(HERE.parent / "examples" / "max_call.toml")
     ours = ["-m", "jaxopt_amer", "bracket", contract, "--json", "--seed", str(config.seed)]
-    with tempfile.TemporaryDirectory() as cache:
-        entrants = {
-            "QuantLib": (["-c", QUANTLIB, str(config.quantlib_paths)], "off"),
-            "jaxopt-amer, first run": (ours, "off"),
-        }
-        if config.cached:
-            run(ours, cache)
-            entrants["jaxopt-amer, later runs"] = (ours, cache)
-        # Interleaved, so that a drift in the machine's speed touches all alike.
-        rounds = [[run(*entrant) for entrant in entrants.values()] for _ in range(config.repeats)]
+    # pip does this for an installed package, such as QuantLib, but not for a checkout.
+    compileall.compile_dir(HERE.parent / "jaxopt_amer", quiet=1)
+    entrants = {
+        "QuantLib": ["-c", QUANTLIB, str(config.quantlib_paths)],
+        "jaxopt-amer, first run": ours,
+    }
+    if config.cached:
+        entrants["jaxopt-amer, later runs"] = ours
+
+    def one_round() -> list[tuple[float, float, dict[str, Any]]]:
+        with tempfile.TemporaryDirectory() as empty_cache:
+            return [run(entrant, empty_cache) for entrant in entrants.values()]
+
+    # Interleaved, so that a drift in the machine's speed touches all alike.
+    rounds = [one_round() for _ in range(config.repeats)]
     results = list(zip(*rounds, strict=True))
     seconds = [statistics.median(result[0] for result in runs) for runs in results]
     rows = [

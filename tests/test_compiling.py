@@ -11,12 +11,12 @@ import jaxopt_amer as ja
 
 
 @contextlib.contextmanager
-def counted():
-    """Gathers the names of the programs that are traced for compiling."""
+def counted(stage="jaxpr_to_mlir_module"):
+    """Gathers the names of the programs that are traced for compiling, or reach another stage."""
     names = []
 
     def listen(event, _, fun_name=None, **__):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event.endswith(f"{stage}_duration"):
             names.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -44,12 +44,15 @@ def test_new_numbers_compile_nothing_and_a_few_more_dates_only_their_grid(key):
     assert set(names) <= {"jit(_build)"}
 
 
-def test_the_rehearsal_compiles_the_very_program_that_the_valuation_needs(key):
+def test_what_is_compiled_ahead_is_what_the_fit_and_the_valuation_need(key):
     option = ja.Option(ja.Put(strike=100, on=ja.Minimum()), ja.Bermudan(maturity=1, dates=2))
     model = ja.BlackScholes(spot=[100] * 3, rate=0.05, vol=0.2)
-    with counted() as names:
-        ja.bracket(option, model, key=key, paths=1024)
-    assert names.count("jit(_block_moments)") == 1
+    with counted("backend_compile") as names:
+        ja.bracket(option, model, key=key, paths=1024, primal=ja.ValueNetwork(width=7))
+    for program in ("_onward", "_summary"):
+        assert names.count(f"jit({program})") <= 1
+    for program in ("_examples", "_refitted", "_block_moments"):
+        assert names.count(f"jit({program})") == 1
 
 
 def put(spot=100.0, exercise=ja.American, payoff=ja.Put, rate=0.05, dividend_yield=0.0):

@@ -7,24 +7,24 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing.efforts import FIRST, MANY_DATES, Effort
-from jaxopt_amer.bracketing.rehearsal import rehearsed
 from jaxopt_amer.bracketing.sizing import paths_needed
 from jaxopt_amer.continuation.policy import ValuePolicy
+from jaxopt_amer.continuation.value_network import ValueNetwork
 from jaxopt_amer.contracts.option import Option
-from jaxopt_amer.dual.value_martingale import ValueMartingale
+from jaxopt_amer.dual.value_martingale import NestedMartingale, ValueMartingale
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.bounds import Bounds, value_bounds
+from jaxopt_amer.montecarlo.bounds import BUDGET_IN_DRAWS, Bounds, prepare_bounds, value_bounds
 from jaxopt_amer.montecarlo.domain import problem_for
 from jaxopt_amer.montecarlo.draws import Purpose
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_fitted
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.tracing import is_transformed
 
 _PILOT_PATHS = 2048
 _TRIAL_PATHS = 4096
 # With fewer paying paths than this, a pilot is taken again at this many times the size.
 _TELLING, _GROWTH = 128, 4
-_BUDGET_IN_DRAWS = 256_000_000
 
 
 class Fit(NamedTuple):
@@ -42,8 +42,8 @@ class Job(NamedTuple):
     trials: dict[int | None, Bounds]
 
     def fitted(self, effort: Effort, dates: int | None) -> Fit:
-        with rehearsed(self.option, self.model, self.key, effort, dates):
-            policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
+        self._prepare_valuing(effort, dates)
+        policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
         if borrows_network(dual) and isinstance(policy, ValuePolicy):
             dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
         martingale = self._fitted("dual", dual, Martingale, dates)
@@ -70,6 +70,16 @@ class Job(NamedTuple):
             paths = min(_TRIAL_PATHS, self.max_paths or _default_budget(fit))
             self.trials[dates] = self._aside(fit, paths, "Comparing grids")
         return self.trials[dates]
+
+    def _prepare_valuing(self, effort: Effort, dates: int | None) -> None:
+        """The default methods' shapes are known, so their valuation compiles beside their fit."""
+        primal, dual = effort
+        is_known = type(primal) is ValueNetwork and borrows_network(dual)
+        if is_known and jax.device_count() == 1 and not is_transformed():
+            policy = primal.stand_in(self.option, self.model, dates)
+            problem = problem_for(self.option, self.model, dates, policy=policy)
+            martingale = NestedMartingale(policy, dual.inner_draws)
+            prepare_bounds(problem, policy, martingale, key=self.key, paths=_PILOT_PATHS)
 
     def _aside(self, fit: Fit, paths: int, stage: str) -> Bounds:
         keywords = {"purpose": Purpose.PILOT, "progress": self.progress, "stage": stage}
@@ -106,4 +116,4 @@ def final_size(
 def _default_budget(fit: Fit) -> int:
     # A martingale with no inner draws is given as many paths as the default one.
     draws = getattr(fit.martingale, "inner_draws", FIRST.dual.inner_draws) * fit.problem.steps
-    return max(_BUDGET_IN_DRAWS // draws, _PILOT_PATHS)
+    return max(BUDGET_IN_DRAWS // draws, _PILOT_PATHS)

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.bracketing.entry import bracket
 from jaxopt_amer.bracketing.result import Bracket
@@ -29,7 +28,8 @@ def run_bracket(arguments: BracketArguments) -> int:
     seed = count("--seed", arguments.seed, least=0, most=2**63 - 1)
     with joined(arguments.cluster):
         contract = read_contract(arguments.file)
-        result, risks = _solve(contract, arguments, jax.random.key(seed))
+        # The words of `jax.random.key(seed)`, which would have to be compiled.
+        result, risks = _solve(contract, arguments, np.array(divmod(seed, 2**32), np.uint32))
     if jax.process_index() != 0:
         return 0
     if arguments.json:
@@ -46,7 +46,7 @@ def run_bracket(arguments: BracketArguments) -> int:
 
 
 def _solve(
-    contract: ContractFile, arguments: BracketArguments, key: PRNGKeyArray
+    contract: ContractFile, arguments: BracketArguments, key: Any
 ) -> tuple[Bracket, Sensitivities | None]:
     option, model, dates = contract
     with progress_reporter(sys.stderr.isatty()) as progress:

@@ -1,11 +1,12 @@
 """Parses the command line, runs a command, and turns failures into one line."""
 
+import contextlib
 import gc
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import tyro
@@ -22,6 +23,7 @@ BAD_INPUT = 2
 INTERRUPTED = 130
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 _DESCRIPTION = """Price American and Bermudan options.
 
 --version prints the version.
@@ -35,6 +37,9 @@ def main() -> NoReturn:
     warnings.formatwarning = lambda message, *_, **__: f"{PROGRAM}: {_one_line(message)}\n"
     # OpenBLAS's threads would spin beside XLA's, and our matrices are too small for them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if sys.argv[1:2] == ["bracket"]:
+        # A fifth less compiling, for a little more running. XLA takes this only from here.
+        os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)
     status = run(sys.argv[1:])
     # Collecting all of JAX's objects on the way out would take a fifth of a second.
     gc.freeze()
@@ -71,22 +76,29 @@ def run(words: Sequence[str]) -> int:
 def _dispatch(arguments: Any) -> int:
     if isinstance(arguments, ExampleArguments):
         return run_example(arguments)
-    # At Python's default, collecting takes half of a large book's time: each chunk of rows sets
-    # off a walk through all of JAX's objects.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    import jax
+    with _importing():
+        import jax
 
-    from jaxopt_amer.support.cache import enable_cache
+        from jaxopt_amer.support.cache import enable_cache
 
+        if isinstance(arguments, BookArguments):
+            from jaxopt_amer.cli.book.command import run_book as command
+        else:
+            from jaxopt_amer.cli.bracket_command import run_bracket as command
     jax.config.update("jax_enable_x64", True)
     enable_cache()
-    if isinstance(arguments, BookArguments):
-        from jaxopt_amer.cli.book.command import run_book
+    return command(arguments)  # pyright: ignore[reportArgumentType]
 
-        return run_book(arguments)
-    from jaxopt_amer.cli.bracket_command import run_bracket
 
-    return run_bracket(arguments)
+@contextlib.contextmanager
+def _importing() -> Iterator[None]:
+    """Keeps the collector off JAX's own objects. Walking them took half of a large book's time."""
+    is_first = "jax" not in sys.modules
+    gc.set_threshold(0)
+    yield
+    if is_first:
+        gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def _one_line(error: Exception | str) -> str:

@@ -1,7 +1,7 @@
 """Fits a network at each date, backward from maturity."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,10 +18,10 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.loops import scan
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.rights import ByState
-from jaxopt_amer.support.compiling import tiny
+from jaxopt_amer.support.compiling import SHORT, WIDE, compiled, tiny
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
-from jaxopt_amer.support.shapes import PerPath, State
+from jaxopt_amer.support.shapes import PerPath, Scalar, State
 from jaxopt_amer.support.tracing import is_traced
 
 # Training paths range from a little calmer to much wilder than the model's own, so that the
@@ -32,8 +32,17 @@ _SPREADS = (0.9, 1.5)
 _COLD_START = (5, 12)
 # In bonuses under the payoff: past the true boundary, where the value no longer depends on the fit.
 _DEEP, _DEEP_WEIGHT = 2.2, 0.03
-# Up to this many dates, and inner draws at each, a fit takes longer to compile than to run.
-_BRIEF_DATES, _BRIEF_DRAWS = 24, 2**17
+# Up to this many inner draws at each of a few dates, a fit takes longer to compile than to run.
+_BRIEF_DRAWS = 2**17
+
+
+class Examples(NamedTuple):
+    """What a network is fitted to on one date."""
+
+    features: Float[Array, "features paths"]
+    targets: ByState
+    weights: PerPath
+    kink: Scalar
 
 
 def fitted_networks(
@@ -50,19 +59,31 @@ def fitted_networks(
     dates = np.arange(problem.steps, dtype=np.int32)
     efforts = np.full_like(dates, steps)
     efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
+    is_brief = problem.is_brief and draws.paths * inner_draws <= _BRIEF_DRAWS
+    examples = _examples.briefly if is_brief else _examples
     problem = problem if is_traced((problem, draws)) else problem.padded()
-    is_brief = len(dates) <= _BRIEF_DATES and draws.paths * inner_draws <= _BRIEF_DRAWS
-    states = scan(_onward, (problem, draws), _today(problem, draws), dates, is_brief=is_brief)[1]
-    items = (dates, states, efforts, None if bonus is None else bonus[1:])
-    fixed = (problem, draws, inner_draws)
+    fixed, today = (problem, draws, inner_draws), _today(problem, draws)
+    bonus = None if bonus is None else bonus[1:]
+    _onward.prepare((problem, draws), today, dates[0])
+    shapes = examples.prepare(
+        fixed, untrained, dates[0], today, bonus if bonus is None else bonus[0]
+    )
+    _refitted.prepare(untrained, shapes, dates[0], efforts[0])
+
+    def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
+        date, state, steps, bonus = item
+        network = _refitted(successor, examples(fixed, successor, date, state, bonus), date, steps)
+        return network, network
+
     with one_blas_thread():
+        states = scan(_onward, (problem, draws), today, dates, is_compiled=True)[1]
         fitted = scan(
-            _fit_date,
+            fit_date,
             fixed,
             untrained,
-            items,
+            (dates, states, efforts, bonus),
             reverse=True,
-            is_brief=is_brief,
+            is_compiled=True,
             progress=progress,
             stage="Fitting",
         )[1]
@@ -77,16 +98,18 @@ def _today(problem: Problem, draws: Draws) -> State:
     return single_precision(problem).start(draws.paths)
 
 
+@compiled(SHORT)
 def _onward(fixed: tuple[Problem, Draws], state: State, date: Array) -> tuple[State, State]:
     problem, draws = single_precision(fixed)
     spread = np.linspace(*_SPREADS, draws.paths, dtype=np.float32)
     return problem.advance(date, state, problem.shocks(draws, date, spread)), state
 
 
-def _fit_date(
-    fixed: tuple[Problem, Draws, int], successor: Network, item: tuple[Array, State, Array, Any]
-) -> tuple[Network, Network]:
-    (problem, draws, inner_draws), (date, state, steps, bonus) = single_precision(fixed), item
+@compiled(WIDE)
+def _examples(
+    fixed: tuple[Problem, Draws, int], successor: Network, date: Any, state: State, bonus: Any
+) -> Examples:
+    problem, draws, inner_draws = single_precision(fixed)
 
     def value(ahead: State) -> ByState:
         paid = problem.payoff(date + 1, ahead)
@@ -105,15 +128,19 @@ def _fit_date(
         is_deep = targets < paid - _DEEP * carry_of(problem, date, state, bonus)
         is_under = successor(features) < problem.payoff(date + 1, state)
         weights *= jnp.where(worth_taking(paid) & is_deep & is_under, _DEEP_WEIGHT, 1)
-    network = successor.refitted(
-        features, targets, weights, steps, problem.option.payoff.level_of_kink
-    )
+    return Examples(features, targets, weights, jnp.float32(problem.option.payoff.level_of_kink))
+
+
+@compiled(SHORT)
+def _refitted(successor: Network, examples: Examples, date: Any, steps: Any) -> Network:
+    """It sees no contract, so all with as many features share this program."""
+    features, targets, weights, kink = examples
+    network = successor.refitted(features, targets, weights, steps, kink)
     # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
     # keeps the rule sensible when it is used at another spot.
     shift = targets.mean(axis=-1) - successor(features[:, :1])[..., 0]
     borrowed = eqx.tree_at(lambda network: network.offset, successor, successor.offset + shift)
-    network = jax.tree.map(functools.partial(jnp.where, date == 0), borrowed, network)
-    return network, network
+    return jax.tree.map(functools.partial(jnp.where, date == 0), borrowed, network)
 
 
 def _weights(problem: Problem, state: State, targets: ByState) -> PerPath:
@@ -123,6 +150,6 @@ def _weights(problem: Problem, state: State, targets: ByState) -> PerPath:
         far = jnp.abs(targets - targets.mean())
         return 1 / (1 + jnp.where(far.mean() > 0, far / (4 * far.mean()), 0) ** 2)
     intrinsic = problem.payoff(problem.steps, state)
-    when_paid = intrinsic.sum() / jnp.maximum(worth_taking(intrinsic).sum(), 1)
+    when_paid = intrinsic.sum() / jnp.maximum(worth_taking(intrinsic).sum(dtype=np.float32), 1)
     typical = 2 * jnp.maximum(targets.mean(), when_paid)
     return 1 / (1 + jnp.where(typical > 0, intrinsic / typical, 0) ** 2)

@@ -1,5 +1,6 @@
 """The mean of a function one date ahead, without bias and with little noise."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +16,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.rights import ByState
 from jaxopt_amer.montecarlo.stepping import Shocks
 from jaxopt_amer.support.inputs import count
-from jaxopt_amer.support.shapes import (
-    Scalar,
-    State,
-    StepNormals,
-)
+from jaxopt_amer.support.shapes import PerPath, Scalar, State, StepNormals
 from jaxopt_amer.support.tracing import frozen
 
 _SHIFT_USE = 1
@@ -45,7 +42,7 @@ def mean_ahead(
     state: State,
     draws: Draws,
     inner_draws: int,
-    less: ByState | float = 0.0,
+    own: Shocks | None = None,
 ) -> ByState:
     """E[function(next state) | state], from `inner_draws` next states for each path.
 
@@ -55,7 +52,10 @@ def mean_ahead(
 
     Most of such a mean's error comes from its outermost draws. So the leading coordinates are
     widened, and weights that fade in the tails undo that. The weights apply to the difference from
-    a step without noise, which is small. `less` is taken off the result without loss of digits.
+    a step without noise, which is small.
+
+    Given the path's `own` step, the function's value there is taken off. The same loop finds it,
+    so it is rounded alike. Otherwise a steep function would turn the difference into a drift.
 
     Where the model has rare jumps, the mean is taken once without any and once with some.
     """
@@ -75,38 +75,53 @@ def mean_ahead(
 
     bits, repeated = first_batch(0, regular), jnp.tile(state, batch)
     mirror = jnp.tile(_mirror(problem, date, state), batch) if regular > 1 else None
-
+    own_normals = 0.0 if own is None else jnp.tile(own.regular, batch)
     rare = problem.model.rare_events()
+    turns = np.vstack([points[::batch]] * (1 if rare is None else 2))
 
-    def add(sums: tuple[Array, Array], item: Any) -> tuple[Any, None]:
-        (calm, total), (point, noisy, jumps) = sums, item
-
-        def spare(index: Any) -> StepNormals:
-            own = jax.lax.dynamic_slice_in_dim(point, index * each, each)
-            return noisy * normal_from_bits(first_batch(index * each, each) ^ own[:, None])
-
-        normals = normal_from_bits(bits ^ point[:regular, None])
+    def drawn(turn: Array) -> tuple[StepNormals, PerPath]:
+        normals = normal_from_bits(bits ^ point_of(turn)[:regular, None])
         weight = _WIDENING**wide * jnp.exp((1 - _WIDENING**2) / 2 * (normals[:wide] ** 2).sum(0))
-        normals = noisy * widths * normals
+        normals *= widths
         if mirror is not None:
             # On a few rows, XLA runs this product several times as fast as a sum.
             normals = normals - mirror * (np.ones((1, regular), np.float32) @ (mirror * normals))
         if rare is not None:
-            normals, chance = _given_jumps(problem, date, normals, jumps)
+            normals, chance = _given_jumps(problem, date, normals, turn >= len(turns) // 2)
             weight *= chance
-        values = function(problem.advance(date, repeated, Shocks(normals, spare)))
-        calm = jnp.where(noisy, calm, values)
-        return (calm, total + weight * (values - calm)), None
+        if own is not None:
+            normals = jnp.where(turn < len(turns), normals, own_normals)
+            weight = jnp.where(turn < len(turns), weight, -inner_draws / batch)
+        return normals.astype(state.dtype), weight.astype(state.dtype)
 
-    # The step without noise is a first turn of the same loop, which spares compiling it again.
-    cases = 1 if rare is None else 2
-    turns = np.vstack([points[:1], *[points[::batch]] * cases])
-    number = np.arange(len(turns))
-    zero = jnp.zeros((*problem.rights.shape, batch * paths), state.dtype)
-    items = (turns, number > 0, number > inner_draws // batch)
-    (calm, total), _ = jax.lax.scan(add, (zero, zero), items)
-    total = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2)
-    return (calm[..., :paths] - less) + total / inner_draws
+    def point_of(turn: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(turns, turn, 0, False, allow_negative_indices=False)
+
+    def spare(turn: Array, index: Any) -> StepNormals:
+        def inner() -> StepNormals:
+            part = jax.lax.dynamic_slice_in_dim(point_of(turn), index * each, each)
+            return (turn >= 0) * normal_from_bits(first_batch(index * each, each) ^ part[:, None])
+
+        if own is None:
+            return inner()
+        return jax.lax.cond(turn < len(turns), inner, lambda: jnp.tile(own.spare(index), batch))
+
+    def add(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
+        normals, weight, calm, total = carry
+        shocks = Shocks(normals, functools.partial(spare, turn))
+        values = function(problem.advance(date, repeated, shocks))
+        calm = jnp.where(turn < 0, values, calm)
+        # Drawn a turn ahead, the normals are not overwritten in place, which XLA may not vectorise.
+        return (*drawn(turn + 1), calm, total + weight * (values - calm)), None
+
+    # Turn -1 is the step without noise, and the path's own comes last. So each is compiled once.
+    zeros = functools.partial(jnp.zeros, dtype=state.dtype)
+    sums = zeros((*problem.rights.shape, batch * paths))
+    start = (zeros(bits.shape), zeros(batch * paths), sums, sums)
+    numbers = np.arange(-1, len(turns) + (own is not None), dtype=np.int32)
+    calm, total = jax.lax.scan(add, start, numbers)[0][2:]
+    excess = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2) / inner_draws
+    return calm[..., :paths] + excess if own is None else excess
 
 
 def _given_jumps(
@@ -138,12 +153,12 @@ def _mirror(problem: Problem, date: Any, state: State) -> StepNormals:
     calm = jnp.zeros((problem.factors, state.shape[-1]), state.dtype)
     slope = jax.grad(lambda z: problem.level(problem.advance(date, state, z), date + 1).sum())(calm)
     slope = slope / jnp.abs(slope).max(axis=0)
-    direction = slope / jnp.linalg.norm(slope, axis=0)
+    length = jnp.linalg.norm(slope, axis=0)
+    direction = slope / length
     first_axis = (np.arange(problem.factors) == 0)[:, None]
     mirror = direction + jnp.where(first_axis, jnp.where(direction[0] < 0, -1, 1), 0)
-    mirror = mirror * jax.lax.rsqrt(1 + jnp.abs(direction[0]))
     # A flat statistic has no direction, and needs no reflection.
-    return jnp.where(jnp.isfinite(mirror).all(axis=0), mirror, 0)
+    return jnp.where(length > 0, mirror / jnp.sqrt(1 + jnp.abs(direction[0])), 0)
 
 
 def _draws_at_once(factors: int, paths: int, inner_draws: int) -> int:

@@ -130,14 +130,12 @@ class Network(eqx.Module):
         width, size = self.layers.inner.shape
         slopes = _KINK_SLOPES[: width // 4, None]
         units = np.linspace(0, width - 1, len(slopes) + 2).round().astype(int)[1:-1]
-        across = (
-            jnp.zeros(size, np.float32)
-            .at[0]
-            .set(1)
-            .at[-1]
-            .set((self.centre[0] - kink) * self.gain[0])
-        )
-        return self.layers._replace(inner=self.layers.inner.at[units].set(slopes * across))
+        steepness = np.zeros((width, 1), np.float32)
+        steepness[units] = slopes
+        first, last = np.eye(size, dtype=np.float32)[[0, -1]]
+        across = first + last * ((self.centre[0] - kink) * self.gain[0])
+        inner = jnp.where(steepness != 0, steepness * across, self.layers.inner)
+        return self.layers._replace(inner=inner)
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[object]:
@@ -192,37 +190,36 @@ def _least_squares(
         gram, pulls = rows @ rows.T, rows @ residuals.T
         outer = jnp.repeat(linear[:, :width], size, axis=1)
         overlap = outer.T @ outer
+        # Halfway to Marquardt's scaling, so that a ramp of little weight can still move.
+        weight = jnp.pad((outer**2).sum(axis=0), (0, len(gram) - cut), constant_values=1)
+        ridge = jnp.sqrt(jnp.diag(gram) * weight + 1e-4)
 
-        def solve(matrix: Array, diagonal: Array, damping: Array, right: Array) -> Array:
-            # Halfway to Marquardt's scaling, so that a ramp of little weight can still move.
-            damped = matrix + jnp.diag(damping * jnp.sqrt(diagonal + 1e-4))
-            return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(damped), right)
-
-        def attempt(damping: Array) -> tuple[Array, Array, Array]:
+        def attempt(best: tuple[Array, ...], damping: Array) -> tuple[tuple[Array, ...], None]:
             own, mixed = gram[cut:, cut:], gram[cut:, :cut]
-            solved = solve(own, jnp.diag(own), damping, jnp.hstack([mixed, pulls[cut:]]))
+            solved = _solve(own, damping * ridge[cut:], jnp.hstack([mixed, pulls[cut:]]))
             coupling, alone = solved[:, :cut], solved[:, cut:]
             curvature = (gram[:cut, :cut] - mixed.T @ coupling) * overlap
             slope = ((pulls[:cut] - mixed.T @ alone) * outer.T).sum(axis=1)
-            move = solve(curvature, jnp.diag(gram)[:cut] * jnp.diag(overlap), damping, slope)
+            move = _solve(curvature, damping * ridge[:cut], slope)
             moved = inner + move.reshape(width, size), linear + alone.T - outer * move @ coupling.T
             loss = jnp.sum(residuals_of(*moved) ** 2)
-            return *moved, jnp.where(jnp.isnan(loss), jnp.inf, loss)
+            better = functools.partial(jnp.where, loss < best[-1])
+            return jax.tree.map(better, (*moved, damping, loss), best), None
 
         dampings = jnp.maximum(damping * _DAMPING_TRIALS, _LEAST_DAMPING)
-        inners, linears, losses = jax.lax.map(attempt, dampings)
-        best = jnp.argmin(losses)
-        return jax.tree.map(
-            functools.partial(jnp.where, losses[best] < jnp.sum(residuals**2)),
-            (inners[best], linears[best], dampings[best]),
-            (inner, linear, dampings[-1]),
-        )
+        unmoved = (inner, linear, dampings[-1], jnp.sum(residuals**2))
+        return jax.lax.scan(attempt, unmoved, dampings)[0][:3]
 
     linear = jnp.concatenate([start.outer, start.direct], axis=-1).reshape(len(targets), -1)
     inner, linear, _ = jax.lax.fori_loop(
         0, steps, improve, (start.inner, linear, jnp.float32(1e-4))
     )
     return Layers(inner, *jnp.split(linear.reshape(*outputs, -1), [width], -1))
+
+
+def _solve(matrix: Array, ridge: Array, right: Array) -> Array:
+    factor = jax.lax.linalg.cholesky(matrix + jnp.diag(ridge), symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right)
 
 
 def _regressors(inner: Array, inputs: Inputs) -> Float[Array, "regressors samples"]:

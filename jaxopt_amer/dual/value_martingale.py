@@ -46,12 +46,8 @@ class NestedMartingale(StepwiseMartingale, Paddable):
         problem = single_precision(problem)
 
         def increment(date: Array, state: State, shocks: Shocks) -> PerPath:
-            state = single_precision(state)
-            value = self.policy.value_at(problem, date + 1)
-            # The path's own step is taken again in float32. Were it rounded otherwise than the
-            # inner draws, a steep value function would turn the difference into a drift.
-            own = value(problem.advance(date, state, shocks))
-            return -mean_ahead(value, problem, date, state, draws, self.inner_draws, less=own)
+            value, state = self.policy.value_at(problem, date + 1), single_precision(state)
+            return -mean_ahead(value, problem, date, state, draws, self.inner_draws, shocks)
 
         return increment
 

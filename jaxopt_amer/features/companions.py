@@ -69,10 +69,9 @@ def leading(values: Prices, most: int) -> list[PerPath]:
 
     Repeated masked maxima cost less than a sort, to compile and to run.
     """
-    leaders = [values.max(axis=0)]
+    leaders, least = [values.max(axis=0)], values.min(axis=0)
     for _ in range(min(most, len(values)) - 1):
-        following = jnp.where(values < leaders[-1], values, -jnp.inf).max(axis=0)
-        leaders.append(jnp.where(following == -jnp.inf, leaders[-1], following))
+        leaders.append(jnp.where(values < leaders[-1], values, least).max(axis=0))
     return leaders
 
 

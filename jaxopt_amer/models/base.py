@@ -5,7 +5,9 @@ import functools
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.contracts.option import Option
@@ -96,7 +98,7 @@ class Model(Readable):
 
     def drop_times(self) -> Float[Array, " drops"]:
         """The times, in order, at which prices drop by a dividend. `step` includes the drops."""
-        return jnp.zeros(0)
+        return jax.device_put(np.zeros(0))
 
     def without_drops(self) -> Self:
         return self

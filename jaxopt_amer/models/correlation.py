@@ -1,5 +1,7 @@
 """Checks a correlation and applies its symmetric root, which exists even at full correlation."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ Matrix = Float[Array, "assets assets"]
 
 # Wide enough for a singular matrix that was rounded to float32.
 _SLACK = 1e-6
+_FEW = 6
 
 
 def checked_correlation(value: Numbers, assets: int, kind: str = "assets") -> Array:
@@ -32,6 +35,9 @@ def checked_correlation(value: Numbers, assets: int, kind: str = "assets") -> Ar
 
 def correlate(root: Array, normals: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
     """Correlated normals from independent ones, given `correlation_root`."""
+    if root.ndim == 2 and len(root) <= _FEW:
+        # Written out, a small product becomes part of the kernel that reads it.
+        return functools.reduce(jnp.add, (root[:, j, None] * row for j, row in enumerate(normals)))
     if root.ndim == 2:
         return root @ normals
     own, common = root

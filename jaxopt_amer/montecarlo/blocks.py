@@ -13,7 +13,7 @@ from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments
-from jaxopt_amer.support.compiling import WIDE, compiled
+from jaxopt_amer.support.compiling import WIDE, Program, compiled
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.settings import shared_devices
@@ -45,6 +45,7 @@ def average(
     purpose: Purpose = Purpose.VALUE,
     progress: Progress | None = None,
     stage: str = "Valuing",
+    is_brief: bool = False,
 ) -> Moments:
     """The moments of a module-level `sampler` over exactly `paths` paths, `block` at a time."""
     paths = checked_paths("paths", paths)
@@ -54,11 +55,19 @@ def average(
     # Threads would not inherit a choice among several devices.
     is_plain = jax.device_count() == 1 and not is_traced(fixed)
     if is_plain and not closes_over_tracer(lambda: _block_moments(fixed, np.int32(0))):
-        return _on_threads(fixed, blocks, progress, stage)
+        return _on_threads(_program(is_brief), fixed, blocks, progress, stage)
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
     rounds = blocks if shared_devices() == 1 else -(-blocks // (_TURNS * shared_devices()))
     return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
+
+
+def prepare_average(
+    sampler: Sampler, inputs: PyTree, *, key: PRNGKeyArray, block: int, is_brief: bool
+) -> Moments | None:
+    """`Program.prepare`, for an `average` over inputs of these shapes."""
+    fixed = (sampler, inputs, Draws.of(key, Purpose.VALUE, block), np.int32(block))
+    return _program(is_brief).prepare(fixed, np.int32(0))
 
 
 def gathered(
@@ -90,7 +99,12 @@ def block_size(numbers_per_path: int, largest: int = _LARGEST_BLOCK) -> int:
     return block
 
 
+def _program(is_brief: bool) -> Program[..., Moments]:
+    return _block_moments.briefly if is_brief else _block_moments
+
+
 def _on_threads(
+    program: Callable[..., Moments],
     fixed: tuple[Sampler, Any, Draws, Any],
     blocks: int,
     progress: Progress | None,
@@ -99,7 +113,7 @@ def _on_threads(
     """XLA keeps a block's short kernels on one core, so each core is given blocks of its own."""
 
     def one_block(index: int) -> Moments:
-        return jax.device_get(_block_moments(fixed, np.int32(index)))
+        return jax.device_get(program(fixed, np.int32(index)))
 
     threads = min(core_count(), _MOST_THREADS) if fixed[2].paths <= _LARGEST_BLOCK else 1
     merged = None

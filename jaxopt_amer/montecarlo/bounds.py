@@ -1,13 +1,13 @@
 """Values a policy and a martingale on fresh paths: the one place where bounds are made."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxopt_amer.montecarlo.blocks import average, block_size
+from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths, prepare_average
 from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.estimate import Estimate
@@ -32,6 +32,9 @@ from jaxopt_amer.support.tracing import is_traced
 
 # A martingale does much more work per path, and short blocks keep a run responsive.
 MARTINGALE_BLOCK = 1024
+# The most inner draws that a sample takes by default.
+BUDGET_IN_DRAWS = 256_000_000
+_BRIEF_INNER_DRAWS = 64
 # A value this many standard errors below today's payoff adds no doubt to the upper bound.
 _CERTAIN = 6.0
 _ARRAYS_IN_A_STEP = 10
@@ -70,22 +73,10 @@ def value_bounds(
     The policy gives the lower bound, or the upper one if the issuer exercises.
     """
     check_policy(policy, problem)
-    inputs = (problem, policy, martingale)
-    parts = [part for part in (policy, martingale) if part is not None]
-    is_paddable = all(isinstance(part, Paddable) for part in parts) and not is_traced((parts, key))
-    if is_paddable and problem.is_concrete:
-        roomy = problem.padded()
-        inputs = (roomy, *(part and part.padded(len(roomy.times)) for part in inputs[1:]))  # pyright: ignore[reportAttributeAccessIssue]
-    whole_paths = not isinstance(martingale, StepwiseMartingale | None)
+    paths = checked_paths("paths", paths)
+    inputs, settings = _plan(problem, policy, martingale, key, paths, block)
     moments = average(
-        _samples,
-        inputs,
-        key=key,
-        paths=paths,
-        block=checked_block(problem, block, hedged=martingale is not None, whole_paths=whole_paths),
-        purpose=purpose,
-        progress=progress,
-        stage=stage,
+        _samples, inputs, **settings, paths=paths, purpose=purpose, progress=progress, stage=stage
     )
     bounds = _summary(moments, problem.option.sign, problem.option.payoff.is_signed)
     chances, allowance = (sliced(dated, 0, len(problem.times)) for dated in bounds[2:4])
@@ -96,6 +87,37 @@ def value_bounds(
         caveats += few_paid(int(bounds.paying_paths), paths)
     lower, upper = (Estimate(bound.value, bound.stderr, caveats) for bound in bounds[:2])
     return bounds._replace(lower=lower, upper=upper)
+
+
+def prepare_bounds(
+    problem: Problem, policy: Policy, martingale: Martingale, *, key: PRNGKeyArray, paths: int
+) -> None:
+    """Starts to compile what `value_bounds` needs for fits of these shapes."""
+    inputs, settings = _plan(problem, policy, martingale, key, paths, None)
+    moments = prepare_average(_samples, inputs, **settings)
+    _summary.prepare(moments, problem.option.sign, problem.option.payoff.is_signed)
+
+
+def _plan(
+    problem: Problem,
+    policy: Policy | None,
+    martingale: Martingale | None,
+    key: PRNGKeyArray,
+    paths: int,
+    block: int | None,
+) -> tuple[Any, dict[str, Any]]:
+    """The inputs of an average, and the settings that decide its program."""
+    inputs = (problem, policy, martingale)
+    parts = [part for part in (policy, martingale) if part is not None]
+    is_paddable = all(isinstance(part, Paddable) for part in parts) and not is_traced((parts, key))
+    if is_paddable and problem.is_concrete:
+        roomy = problem.padded()
+        inputs = (roomy, *(part and part.padded(len(roomy.times)) for part in inputs[1:]))  # pyright: ignore[reportAttributeAccessIssue]
+    whole_paths = not isinstance(martingale, StepwiseMartingale | None)
+    block = checked_block(problem, block, hedged=martingale is not None, whole_paths=whole_paths)
+    draws = getattr(martingale, "inner_draws", np.inf)
+    is_brief = draws <= _BRIEF_INNER_DRAWS and paths * problem.steps * draws <= BUDGET_IN_DRAWS
+    return inputs, {"key": key, "block": block, "is_brief": is_brief and problem.is_brief}
 
 
 def side_of(bounds: Bounds, problem: Problem, *, of_policy: bool) -> Estimate:
@@ -121,9 +143,9 @@ def _samples(
     today = problem.payoff(0, problem.start(draws.paths))
     ends_today = problem.may_stop(0, today) & (problem.rights.count == 1)
     is_used = (own.dates < NEVER).astype(today.dtype)
+    amounts = [own.earned - own.hedge, end.hindsight.best, today, own.earned]
     return {
-        "values": jnp.stack([own.earned - own.hedge, end.hindsight.best, today, own.earned]),
-        "shares": jnp.stack([ends_today.astype(today.dtype), is_used[0]]),
+        "values": jnp.stack([*amounts, ends_today.astype(today.dtype), is_used[0]]),
         "exercised": Tally(own.dates, is_used, dates),
         "allowance": Tally(jnp.minimum(own.dates[0], problem.grid.last), own.allowance, dates),
     }
@@ -134,8 +156,10 @@ def _summary(moments: Moments, sign: int, is_signed: bool) -> Bounds:
     estimate = moments.estimate()
     values, errors = estimate.value["values"], estimate.stderr["values"]
     errors = jnp.where(errors > 0, jnp.maximum(errors, _ROUNDING * jnp.abs(values)), errors)
-    (followed, held, today, _), (followed_error, held_error, _, _) = values, errors
-    ends_today, paying = estimate.value["shares"]
+    (followed, held, today, _, ends_today, paying), (followed_error, held_error) = (
+        values,
+        errors[:2],
+    )
     # An option that can lapse is worth at least nothing.
     today = jnp.where(ends_today > 0, today, held if is_signed else 0)
     # The error fades so that value + z·stderr covers max(today, held + z·error) for z ≤ 6.

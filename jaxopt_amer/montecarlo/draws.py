@@ -6,6 +6,7 @@ distinct keys, so the numbers can be mixed in without a further hash.
 """
 
 import enum
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +21,11 @@ from jaxopt_amer.support.numerics import computed_once
 
 CHUNK = 256
 _USES = 8
+# The ratio of these polynomials in -ln(1 - u²) is within 1e-8 of √2 erfinv(u) / u, relatively.
+_QUANTILE = (
+    (3.5119938e-05, 0.00090815267, 0.01093808, 0.083928965, 0.43215212, 1.2533141),
+    (1.3300244e-06, 0.00018157902, 0.0018522652, 0.03220087, 0.08300838, 1.0),
+)
 
 
 class Purpose(enum.IntEnum):
@@ -92,8 +98,17 @@ def uniform_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
     return (_centred(bits) + 1) / 2
 
 
+@jax.jit
 def normal_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
-    return np.float32(np.sqrt(2)) * jax.lax.erf_inv(_centred(bits))
+    """The normal quantile, to float32's rounding.
+
+    XLA's `erf_inv` is five times the code, and is repeated in each kernel that reads its result.
+    XLA never repeats a division.
+    """
+    centred = _centred(bits)
+    rarity = -jax.lax.log((1 - centred) * (1 + centred))
+    above, below = (functools.reduce(lambda y, c: y * rarity + c, terms) for terms in _QUANTILE)
+    return centred * above / below
 
 
 def _centred(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:

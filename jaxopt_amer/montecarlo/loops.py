@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxopt_amer.support.compiling import SHORT, WIDE, compiled
+from jaxopt_amer.support.compiling import WIDE, compiled
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.tracing import is_traced
 
@@ -25,7 +25,7 @@ def scan(
     items: PyTree,
     *,
     reverse: bool = False,
-    is_brief: bool = False,
+    is_compiled: bool = False,
     progress: Progress | None = None,
     stage: str = "",
 ) -> tuple[Carry, PyTree]:
@@ -34,20 +34,20 @@ def scan(
     Under a JAX transformation this is `lax.scan`. Otherwise it is a Python loop over the compiled
     body, so that Ctrl-C and progress work, and a new number of items compiles nothing; the outputs
     are then NumPy's. `body` must be defined at module level, or it is compiled again at each call.
-    A loop that `is_brief` would take longer to compile well than to run.
+    A body that `is_compiled` already, in one part or several, is called as it is.
     """
     if is_traced((fixed, carry, items)):
         # Recomputing each round keeps the memory of a gradient to that of one round.
         one_round = eqx.filter_checkpoint(body, prevent_cse=False)
         return jax.lax.scan(functools.partial(one_round, fixed), carry, items, reverse=reverse)
     total, outputs = len(jax.tree.leaves(items)[0]), []
-    run = _compiled_quickly if is_brief else _compiled_well
+    run = body if is_compiled else functools.partial(_round, body)
     for done in range(total):
         if progress is not None:
             progress(stage, done, total)
         item = jax.tree.map(operator.itemgetter(total - 1 - done if reverse else done), items)
         # One round is queued behind the running one: no idle time, and no growing backlog.
-        previous, (carry, output) = carry, run(body, fixed, carry, item)
+        previous, (carry, output) = carry, run(fixed, carry, item)
         jax.block_until_ready(previous)
         outputs.append(output)
     if progress is not None:
@@ -78,8 +78,6 @@ def _without_output(
     return fixed[0](fixed[1], carry, index), None
 
 
+@compiled(WIDE)
 def _round(body: Callable[..., Any], fixed: PyTree, carry: Any, item: Any) -> Any:
     return body(fixed, carry, item)
-
-
-_compiled_well, _compiled_quickly = compiled(WIDE)(_round), compiled(SHORT)(_round)

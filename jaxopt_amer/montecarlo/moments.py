@@ -31,20 +31,17 @@ class Moments(eqx.Module):
         """The moments along the last axis, over the included paths."""
         first = jax.tree.leaves(samples)[0]
         mask = jnp.ones(first.shape[-1], bool) if included is None else included
-        count = mask.sum().astype(jnp.result_type(float))
+        count = mask.sum(dtype=jnp.result_type(float))
+        divisor = jnp.maximum(count, 1)
 
         def average(values: Array) -> Array:
-            return jnp.where(mask, values, 0).sum(axis=-1) / jnp.maximum(count, 1)
+            return jnp.where(mask, values, 0).sum(axis=-1) / divisor
 
         def both(x: Array | Tally) -> tuple[Array, Array]:
             if isinstance(x, Tally):
-                mean, square = (
-                    jax.ops.segment_sum(
-                        jnp.where(mask, x.value**power, 0).ravel(), x.row.ravel(), x.size
-                    )
-                    / jnp.maximum(count, 1)
-                    for power in (1, 2)
-                )
+                values = jnp.where(mask, x.value, 0).ravel()
+                powers = jnp.stack([values, values**2], axis=1)
+                mean, square = jax.ops.segment_sum(powers, x.row.ravel(), x.size).T / divisor
                 return mean, jnp.maximum(square - mean**2, 0)
             # Measured from the first sample, a constant has exactly its own mean and no variance.
             mean = x[..., 0] + average(x - x[..., :1])

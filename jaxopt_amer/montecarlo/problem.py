@@ -28,6 +28,8 @@ from jaxopt_amer.support.numerics import padded
 from jaxopt_amer.support.shapes import PerPath, Prices, Scalar, State, StepNormals
 from jaxopt_amer.support.tracing import closes_over_tracer, has_nan, is_traced
 
+_BRIEF_STEPS, _BRIEF_FACTORS = 24, 20
+
 
 class Problem(eqx.Module):
     """A discrete optimal stopping problem.
@@ -92,6 +94,11 @@ class Problem(eqx.Module):
     def is_concrete(self) -> bool:
         """Whether nothing is traced, not even a number that a user's function closes over."""
         return not (is_traced(self) or closes_over_tracer(lambda: _one_step(self)))
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether the default methods take longer to compile well than to run."""
+        return self.steps <= _BRIEF_STEPS and self.factors <= _BRIEF_FACTORS
 
     @property
     def times(self) -> Times:

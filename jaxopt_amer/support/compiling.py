@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from jaxopt_amer.support.threads import for_a_thread
 from jaxopt_amer.support.tracing import is_transformed
 
 Arguments = ParamSpec("Arguments")
@@ -18,7 +21,14 @@ Result = TypeVar("Result")
 WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Its older code generator takes half the time, but its kernels that work in place are not
 # vectorised. That is little loss where a program has few of them, or does little work.
-SHORT = WIDE | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+SHORT = WIDE | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    # A needless copy would be overwritten in place.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    # Each value that is moved out of a loop, however cheap, becomes a kernel of its own.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
 # On a few numbers, a call to a library costs more than the arithmetic.
 SCALAR = SHORT | {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
 # For a program that runs in less time than Python takes to call it.
@@ -35,30 +45,61 @@ def options_for(kind: dict[str, Any]) -> dict[str, Any] | None:
     return kind if jax.__version__.startswith("0.10.") else WIDE
 
 
+class Program(Generic[Arguments, Result]):
+    """A compiled function. Under a caller's transformation the options are the caller's."""
+
+    def __init__(self, function: Callable[Arguments, Result], kind: dict[str, Any]) -> None:
+        self._function, self._kind, self._inner = function, kind, eqx.filter_jit(function)
+        self._compiling: list[Future[Any]] = []
+
+    def __call__(self, *given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if is_transformed():
+            return self._inner(*given, **named)
+        if self._compiling:
+            wait(self._compiling)
+            self._compiling = []
+        return self._outer(*given, **named)
+
+    def prepare(self, *given: Any) -> Result | None:
+        """Starts to compile for such arguments on another thread, unless they are traced.
+
+        Gives zeros in the shape of the result. Tracing stays on this thread: it runs a user's code.
+        """
+        if is_transformed():
+            return None
+        lowered, pool = self._outer.lower(*given), ThreadPoolExecutor(1)
+        # Any error is left for the real call to raise.
+        self._compiling = [*self._compiling, pool.submit(for_a_thread(_compile), lowered)]
+        pool.shutdown(wait=False)
+        return jax.tree.map(_zeros, eqx.filter_eval_shape(self._inner, *given))
+
+    @functools.cached_property
+    def briefly(self) -> "Program[Arguments, Result]":
+        """The same, for work that would take longer to compile well than to do."""
+        return Program(self._function, SHORT)
+
+    @functools.cached_property
+    def _outer(self) -> Any:
+        # Through `_inner`, the function is traced once for both ways.
+        @functools.wraps(self._function)
+        def through(*given: Any, **named: Any) -> Result:
+            return self._inner(*given, **named)
+
+        return eqx.filter_jit(through, compiler_options=options_for(self._kind))  # pyright: ignore[reportCallIssue]
+
+
 def compiled(
     kind: dict[str, Any],
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """A decorator. Under a caller's transformation the options are the caller's."""
+) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
+    return lambda function: Program(function, kind)
 
-    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        inner = eqx.filter_jit(function)
 
-        @functools.cache
-        def outer() -> Callable[Arguments, Result]:
-            # Through `inner`, the function is traced once for both ways.
-            @functools.wraps(function)
-            def through(*given: Any, **named: Any) -> Result:
-                return inner(*given, **named)
+def _compile(lowered: Any) -> None:
+    lowered.compile()
 
-            return eqx.filter_jit(through, compiler_options=options_for(kind))  # pyright: ignore[reportCallIssue]
 
-        @functools.wraps(function)
-        def run(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
-            return (inner if is_transformed() else outer())(*given, **named)
-
-        return run
-
-    return decorate
+def _zeros(leaf: Any) -> Any:
+    return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:

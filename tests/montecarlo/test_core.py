@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 
 from jaxopt_amer.montecarlo.blocks import average
-from jaxopt_amer.montecarlo.draws import Draws, Purpose
+from jaxopt_amer.montecarlo.draws import Draws, Purpose, normal_from_bits
 from jaxopt_amer.montecarlo.philox import high_word_by_halves
 
 
@@ -18,6 +19,13 @@ def test_draws_belong_to_paths_not_blocks(key):
     np.testing.assert_array_equal(
         Draws.of(key, Purpose.VALUE, 256).block(2).normal(3, step=5), whole[:, 512:768]
     )
+
+
+def test_a_normal_is_the_quantile_of_its_bits_in_every_cell():
+    cells = np.arange(2**23, dtype=np.uint32)
+    found = np.asarray(normal_from_bits(cells << 9), float)
+    np.testing.assert_allclose(found, scipy.special.ndtri((cells + 0.5) / 2**23), rtol=5e-7)
+    np.testing.assert_array_equal(found, -found[::-1])
 
 
 def test_streams_are_normal_and_independent(key):

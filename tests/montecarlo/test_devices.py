@@ -99,8 +99,8 @@ def test_when_a_process_dies_the_other_fails_without_a_price(tmp_path):
         # Process 1 dies at the tenth step of the chaos fit.
         dies = (
             "import os, jaxopt_amer.montecarlo.loops as loops, itertools;"
-            "calls, real = itertools.count(), loops._compiled_well;"
-            "loops._compiled_well = lambda body, fixed, *a: os._exit(9) "
+            "calls, real = itertools.count(), loops._round;"
+            "loops._round = lambda body, fixed, *a: os._exit(9) "
             "if fixed[0].__name__ == '_step' and next(calls) == 10 else real(body, fixed, *a);"
         )
         main = "from jaxopt_amer.cli.main import main; main()"
