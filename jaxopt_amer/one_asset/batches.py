@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxopt_amer.one_asset.engine import Engine
 from jaxopt_amer.one_asset.integral.engine import IntegralEquation
 from jaxopt_amer.one_asset.pricing import greeks_by
-from jaxopt_amer.support.compiling import SHORT, WIDE, options_for
+from jaxopt_amer.support.compiling import PER_CORE, SHORT, WIDE, options_for
 from jaxopt_amer.support.threads import in_order
 
 # A block is one call from Python.
@@ -31,11 +31,12 @@ class Batches(NamedTuple):
     def map(self, task: Callable[..., Any], *inputs: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(inputs)
         size, kernel = len(leaves[0]), _kernel(task, self.engine, structure)
-        rows = np.minimum(np.arange(size + -size % self.block), size - 1)
-        padded = [leaf[rows] for leaf in leaves]
 
         def one_block(start: int) -> PyTree:
-            result = kernel(*(leaf[start : start + self.block] for leaf in padded))
+            rows = slice(start, start + self.block)
+            if rows.stop > size:
+                rows = np.minimum(np.arange(start, rows.stop), size - 1)
+            result = kernel(*(leaf[rows] for leaf in leaves))
             return jax.tree.map(np.asarray, result)
 
         # The first block compiles, which must happen only once.
@@ -59,6 +60,8 @@ def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callabl
             return jax.tree.map(lambda x: x[None], task(engine, *take_rows(inputs, 0)))
         return jax.vmap(functools.partial(task, engine))(*inputs)
 
-    # This large program runs as fast from the older generator, which needs 240 MB less for it.
-    is_large = task is greeks_by and isinstance(engine, IntegralEquation)
-    return jax.jit(kernel, compiler_options=options_for(SHORT if is_large else WIDE))
+    kind = WIDE
+    if isinstance(engine, IntegralEquation):
+        # The Greeks run as fast from the older generator, which needs 240 MB less for them.
+        kind = SHORT if task is greeks_by else PER_CORE
+    return jax.jit(kernel, compiler_options=options_for(kind))

@@ -18,16 +18,22 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # XLA uses only half of a processor's 512-bit registers unless it is told otherwise.
-WIDE = {"xla_cpu_prefer_vector_width": 512}
-# Its older code generator takes half the time, but its kernels that work in place are not
+_ANY_VERSION = {"xla_cpu_prefer_vector_width": 512}
+# Otherwise a loop copies what it carries.
+WIDE = _ANY_VERSION | {"xla_cpu_copy_insertion_use_region_analysis": True}
+# Each value that this pass moves out of a loop, however cheap, becomes a kernel of its own.
+_HOISTING = "while-loop-invariant-code-motion"
+# For a program of which each core runs its own copy, within its own cache.
+PER_CORE = WIDE | {
+    "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{_HOISTING}",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+# The older code generator takes half the time, but its kernels that work in place are not
 # vectorised. That is little loss where a program has few of them, or does little work.
 SHORT = WIDE | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
-    # A needless copy would be overwritten in place.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    # Each value that is moved out of a loop, however cheap, becomes a kernel of its own.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": _HOISTING,
 }
 # On a few numbers, a call to a library costs more than the arithmetic.
 SCALAR = SHORT | {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -42,7 +48,7 @@ def options_for(kind: dict[str, Any]) -> dict[str, Any] | None:
     """XLA refuses an unknown option, so most are kept to the version that they were tried on."""
     if jax.default_backend() != "cpu":
         return None
-    return kind if jax.__version__.startswith("0.10.") else WIDE
+    return kind if jax.__version__.startswith("0.10.") else _ANY_VERSION
 
 
 class Program(Generic[Arguments, Result]):
@@ -76,7 +82,7 @@ class Program(Generic[Arguments, Result]):
     @functools.cached_property
     def briefly(self) -> "Program[Arguments, Result]":
         """The same, for work that would take longer to compile well than to do."""
-        return Program(self._function, SHORT)
+        return Program(self._function, SHORT | self._kind)
 
     @functools.cached_property
     def _outer(self) -> Any:

@@ -11,7 +11,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.functions import SHARPNESS, published_dates
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
-from jaxopt_amer.dual.chaos.objective import Objective, Sums
+from jaxopt_amer.dual.chaos.objective import Objective, Sums, prepare_pass
 from jaxopt_amer.dual.chaos.polyak import Record, polyak_descent
 from jaxopt_amer.dual.chaos.samples import Sample, Simulated, Stored, block_count, checked_sample
 from jaxopt_amer.dual.chaos.smooth import SmoothDescent
@@ -42,6 +42,7 @@ _PUBLISHED_PATHS = 20_000
 _TOLERANCE = 1e-4
 _REPORTED_PATHS = 32_768
 _PATHS_PER_COEFFICIENT = 10
+_rounded = tiny(single_precision)
 
 
 class SmallSampleWarning(UserWarning):
@@ -130,8 +131,7 @@ class WienerChaos(Readable):
         fixed = self.paths or (_PUBLISHED_PATHS if self.descent == "polyak" else None)
         batch = -(-(self.batch or _BATCH) // draws.paths) * draws.paths
         paths = fixed or checked_paths("steps × batch", (self.steps or _STEPS) * batch)
-        sample = Simulated(single_precision(problem), draws, paths)
-        sample = sample.kept_if_small() if fixed else sample
+        sample = Simulated(_rounded(problem), draws, paths)
         domain = Domain.of(problem, self.substeps)
         signed = option.payoff.is_signed
         fit = self._fit(expansion, sample, fixed is not None, domain, progress, signed)
@@ -191,6 +191,11 @@ class WienerChaos(Readable):
         late_start = self.late_start and not signed
         over = published_dates(late_start) if self.descent == "polyak" and not signed else "paying"
         objective = Objective(expansion, late_start, over, signed)
+        if is_fixed and isinstance(sample, Simulated):
+            is_published = self.descent == "polyak"
+            sample = sample.kept_if_small(
+                lambda like: is_published and prepare_pass(objective, like)
+            )
         if self.descent == "polyak":
             passes = self.steps or _WHOLE_SAMPLE_STEPS
             found = polyak_descent(objective, sample, passes, frozen(self.tolerance), progress)

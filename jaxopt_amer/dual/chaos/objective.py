@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Int
 
 from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.dual.chaos.expansion import Coefficients, Expansion, Matrices
-from jaxopt_amer.dual.chaos.samples import Sample, block_count
+from jaxopt_amer.dual.chaos.samples import Sample, Stored, block_count
 from jaxopt_amer.montecarlo.devices import across_devices, total
 from jaxopt_amer.montecarlo.estimate import Estimate
-from jaxopt_amer.support.compiling import WIDE, compiled, tiny
+from jaxopt_amer.support.compiling import PER_CORE, Program, compiled, tiny
 from jaxopt_amer.support.numerics import float_type
 from jaxopt_amer.support.rounding import compensated
 from jaxopt_amer.support.settings import shared_devices
@@ -107,15 +107,29 @@ def whole_pass(
     objective: Objective, coefficients: Coefficients, sharpness: Scalar, sample: Sample
 ) -> tuple[Sums, Coefficients]:
     """`sweep` over every block. XLA shares out short kernels badly, so each core gets its own."""
+    run = functools.partial(_program(sample), objective, coefficients, sharpness, sample)
+    if (shares := _shares_of_threads(sample)) is None:
+        return run()
+    return _joined([*in_order(lambda x: jax.block_until_ready(run(x)), shares, len(shares))])
+
+
+def prepare_pass(objective: Objective, sample: Sample) -> None:
+    """Starts to compile what `whole_pass` needs for a sample of this shape."""
+    if (shares := _shares_of_threads(sample)) is not None:
+        zeros = (np.zeros(shape, float_type()) for shape in (objective.expansion.size, ()))
+        _program(sample).prepare(objective, *zeros, sample, shares[0])
+
+
+def _program(sample: Sample) -> Program[..., tuple[Sums, Coefficients]]:
+    # With nothing to simulate, the time goes on matrix products, which are not compiled.
+    return sweep.briefly if isinstance(sample, Stored) else sweep
+
+
+def _shares_of_threads(sample: Sample) -> Int[np.ndarray, "threads blocks"] | None:
     threads = min(core_count(), block_count(sample) // _LEAST_SHARE)
     if threads < 2 or jax.device_count() > 1 or is_transformed():
-        return sweep(objective, coefficients, sharpness, sample)
-
-    def share(blocks: np.ndarray) -> tuple[Sums, Coefficients]:
-        return jax.block_until_ready(sweep(objective, coefficients, sharpness, sample, blocks))
-
-    numbers = np.arange(-(-block_count(sample) // threads) * threads)
-    return _joined([*in_order(share, numbers.reshape(threads, -1), threads)])
+        return None
+    return np.arange(-(-block_count(sample) // threads) * threads).reshape(threads, -1)
 
 
 @tiny
@@ -126,7 +140,7 @@ def _joined(parts: list[tuple[Sums, Coefficients]]) -> tuple[Sums, Coefficients]
     return sums, functools.reduce(jnp.add, [gradient for _, gradient in parts])
 
 
-@compiled(WIDE)
+@compiled(PER_CORE)
 def sweep(
     objective: Objective,
     coefficients: Coefficients,

@@ -1,6 +1,7 @@
 """Normals and payoffs, a block at a time: simulated on demand, or held in memory."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxopt_amer.contracts.payoffs import checked_payoff_table
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate, stop_table
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.support.compiling import WIDE, compiled
+from jaxopt_amer.support.compiling import SHORT, compiled
 from jaxopt_amer.support.inputs import Numbers, real
 from jaxopt_amer.support.shapes import PathNormals, PerDate
 from jaxopt_amer.support.tracing import is_traced
@@ -44,9 +45,14 @@ class Simulated(eqx.Module):
         paths = simulate(self.problem, self.draws.block(index))
         return paths.normals, stop_table(self.problem, paths).astype(self.dtype)
 
-    def kept_if_small(self) -> "Sample":
+    def kept_if_small(self, meanwhile: Callable[["Stored"], object] = lambda _: None) -> "Sample":
+        """`meanwhile` gets zeros in the shape of what is to be kept."""
         numbers = self.paths * (self.problem.steps + 1) * (self.problem.factors + 1)
-        return _kept(self) if numbers * self.dtype.itemsize <= _MOST_BYTES_KEPT else self
+        if numbers * self.dtype.itemsize > _MOST_BYTES_KEPT:
+            return self
+        if (blank := _kept.prepare(self)) is not None:
+            meanwhile(blank)
+        return _kept(self)
 
 
 class Stored(eqx.Module):
@@ -138,7 +144,7 @@ def _require_standard(normals: Float[np.ndarray, "paths steps factors"]) -> None
             )
 
 
-@compiled(WIDE)
+@compiled(SHORT)
 def _kept(sample: Simulated) -> Stored:
     normals, payoffs = jax.lax.map(sample.block, jnp.arange(block_count(sample)))
     return Stored(normals, payoffs, sample.paths)

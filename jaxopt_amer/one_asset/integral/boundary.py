@@ -183,14 +183,18 @@ def _solve_linear(matrix: Jacobian, right: Array) -> Array:
 def _first_guess(scheme: Scheme, market: Market) -> Depth:
     """The boundary's form near expiry, levelling off at the perpetual boundary.
 
-    The constants are fitted to solved boundaries. They only save iterations.
+    The constants are fitted to solved boundaries. They only save iterations: two nearly always do.
     """
-    (rate, dividend_yield, vol), root_time = market, jnp.sqrt(_time_left(scheme, market.vol))
-    deviation = vol * root_time
-    pull = jnp.maximum(rate - dividend_yield, 0) / vol * root_time + 0.37 * rate * root_time**2
-    near_strike = jnp.sqrt(2.5 + 2 * jnp.log(1 + 0.045 / pull))
-    early = 0.64 + (near_strike - 0.64) * jnp.exp(market.limit / deviation)
-    return early / jnp.sqrt(1 + (early * deviation / _perpetual_drop(market)) ** 2)
+    (rate, dividend_yield, vol), time_left = market, _time_left(scheme, market.vol)
+    deviation, interest = vol * jnp.sqrt(time_left), rate * time_left
+    pull = jnp.maximum(rate - dividend_yield, 0) * time_left / deviation + 1.578 * interest
+    near_strike = jnp.sqrt(2.532 + 2.218 * jnp.log(1 + 1.037 / pull))
+    # A limit below the strike takes up that much of the fall, down to a floor.
+    beyond = jnp.maximum(near_strike + 0.8675 * market.limit / deviation - 1.835, -30)
+    early = 0.5866 + 0.5434 * (beyond + jnp.sqrt(beyond**2 + 0.2954))
+    share = early * deviation / _perpetual_drop(market)
+    lag = (1 + 0.1733 * share) / (1 + 0.1114 * early * deviation + 7.46 * interest)
+    return early / jnp.sqrt(share**2 + lag)
 
 
 def _perpetual_drop(market: Market) -> Array:

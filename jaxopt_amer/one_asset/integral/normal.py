@@ -22,7 +22,12 @@ def cdf(x: Array) -> Array:
     """Within 1e-11 of the true value, and 1e-9 of it relatively in the left tail."""
     t = _SCALE / (_SCALE + jnp.abs(x))
     centred = 2 * t - 1
-    mills_ratio = t * functools.reduce(lambda total, c: total * centred + c, _coefficients())
+    # Odd and even powers apart, the chain of operations that wait for each other is half as long.
+    odd, even = (
+        functools.reduce(lambda total, c: total * centred**2 + c, _coefficients()[first::2])
+        for first in (0, 1)
+    )
+    mills_ratio = t * (odd * centred + even)
     tail = normal_density(x) * mills_ratio
     return jnp.where(x < 0, tail, 1 - tail)
 
