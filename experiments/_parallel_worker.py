@@ -1,21 +1,18 @@
-"""One process of parallel_efficiency.py, pinned to one core.
+"""One process of parallel_efficiency.py, pinned to one core. It times each task that it is sent.
 
 Private imports: it times one pass and one exchange alone, and reads their compiled text.
 """
 
 import functools
-import json
 import math
 import os
 import re
 import sys
-import time
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 ADDRESS = sys.argv[1]
-PROCESSES, NUMBER, ROW, PATHS, BOUND_PATHS = map(int, sys.argv[2:7])
-MEETING, PRESENT = Path(sys.argv[7]), int(sys.argv[8])
+PROCESSES, NUMBER, ROW, PATHS, BOUND_PATHS = map(int, sys.argv[2:])
 if hasattr(os, "sched_setaffinity"):
     # XLA sizes its thread pool when it loads, so this comes first.
     cores = sorted(os.sched_getaffinity(0))
@@ -32,21 +29,11 @@ def summed_bytes(function: Any, *arguments: Any) -> int:
     return sum(int(bits) // 8 * math.prod(map(int, re.findall(r"\d+", n))) for bits, n in shapes)
 
 
-def together(name: str, task: Any, repeats: int = 5) -> float:
-    """The task's warm seconds, while any other process present does the same."""
-    from _harness import timed, timed_warm
-
-    timed(task)
-    (MEETING / f"{name} {NUMBER}").touch()
-    while len([*MEETING.glob(f"{name} *")]) < PRESENT:
-        time.sleep(0.01)
-    return timed_warm(task, repeats)[1]
-
-
-def measure() -> dict[str, float]:
+def tasks() -> dict[str, Callable[[], float]]:
     import _reference
     import jax
     import jax.numpy as jnp
+    from _harness import timed, timed_warm
 
     import jaxopt_amer as ja
     from jaxopt_amer.dual.chaos.expansion import Expansion
@@ -62,16 +49,16 @@ def measure() -> dict[str, float]:
     sample = Simulated(problem, Draws.of(key, Purpose.DUAL_FIT, expansion.block), PATHS)
     zero = jnp.zeros(expansion.size)
     one_pass = (Objective(expansion, True, "started"), zero, jnp.asarray(jnp.inf), sample)
+    gradient = zero.astype(jnp.float32)
     exchange = jax.jit(lambda x: across_devices(lambda x, _: total(x), x))
 
     policy = ja.LongstaffSchwartz(paths=4096).fit(*contract, key=key)
     bound = functools.partial(ja.lower_bound, policy, *contract, key=key, paths=BOUND_PATHS)
     return {
-        "paths": PATHS,
-        "chaos": together("chaos", lambda: sweep(*one_pass)),
-        "chaos bytes": summed_bytes(sweep, *one_pass) if PROCESSES > 1 else 0,
-        "exchange": together("exchange", lambda: exchange(zero), 51),
-        "bound": together("bound", bound),
+        "chaos": lambda: timed(lambda: sweep(*one_pass))[1],
+        "bytes": lambda: summed_bytes(sweep, *one_pass),
+        "exchange": lambda: timed_warm(lambda: exchange(gradient), 51)[1],
+        "bound": lambda: timed(bound)[1],
     }
 
 
@@ -79,6 +66,9 @@ if __name__ == "__main__":
     from jaxopt_amer.cli.arguments import Cluster
     from jaxopt_amer.cli.runtime import joined
 
+    # While processes are joined, what is printed goes to standard error.
+    answers = os.fdopen(os.dup(1), "w")
     with joined(Cluster(None, ADDRESS, PROCESSES, NUMBER) if PROCESSES > 1 else Cluster()):
-        found = measure()
-    print(json.dumps(found))
+        named = tasks()
+        for name in sys.stdin:
+            print(named[name.strip()](), file=answers, flush=True)

@@ -4,12 +4,14 @@ The chaos pass is Lelong's (2016) scaling test: a 40-asset geometric put, degree
 """
 
 import dataclasses
-import json
 import math
 import statistics
 import sys
-import tempfile
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
+from subprocess import Popen
+from typing import Any
 
 import _cluster
 from _harness import BaseConfig, configure, write_table
@@ -26,61 +28,67 @@ class Config(BaseConfig):
     """The projection's size."""
 
 
-def run(config: Config, present: int, joined: int) -> dict[str, float]:
-    """The mean figures of `present` processes, which are one group or each on its own."""
-    with tempfile.TemporaryDirectory() as meeting:
+def group(config: Config, joined: int) -> AbstractContextManager[list[Popen[str]]]:
+    """Two processes, which are one group or each on its own."""
 
-        def arguments(address: str, number: int) -> list[str]:
-            sizes = (joined, number, config.row, config.paths, config.bound_paths, meeting, present)
-            return [str(Path(__file__).with_name("_parallel_worker.py")), address, *map(str, sizes)]
+    def arguments(address: str, number: int) -> list[str]:
+        sizes = (joined, number, config.row, config.paths, config.bound_paths)
+        return [str(Path(__file__).with_name("_parallel_worker.py")), address, *map(str, sizes)]
 
-        with _cluster.launched(present, arguments) as workers:
-            outputs = [worker.communicate(timeout=600) for worker in workers]
-    if not outputs[0][0]:
-        sys.exit(outputs[0][1])
-    found = [json.loads(output) for output, _ in outputs]
-    return {name: statistics.mean(own[name] for own in found) for name in found[0]}
+    return _cluster.launched(2, arguments)
 
 
-def projection(alone: dict[str, float], pair: dict[str, float], workers: int) -> dict[str, object]:
-    """Each worker takes its share of whole blocks, then log₂(workers) exchanges like the pair's."""
-    blocks = math.ceil(math.ceil(alone["paths"] / 256) / workers)
-    compute = alone["chaos"] * 256 * blocks / alone["paths"]
-    exchange = pair["exchange"] * math.log2(workers)
+def ask(workers: Sequence[Any], task: str) -> float:
+    """The mean answer of workers that all begin the task now."""
+    for worker in workers:
+        print(task, file=worker.stdin, flush=True)
+    return statistics.mean(
+        float(worker.stdout.readline() or sys.exit(worker.stderr.read())) for worker in workers
+    )
+
+
+def compared(config: Config, task: str, apart: Any, pair: Any) -> dict[str, Any]:
+    """The groups take turns, so that a drift in the machine's speed touches all alike."""
+    groups = (apart, pair, apart[:1])
+    rounds = [[ask(workers, task) for workers in groups] for _ in range(config.rounds + 1)][1:]
+    both, joined, alone = (statistics.median(seconds) for seconds in zip(*rounds, strict=True))
+    ratios = sorted(seconds[0] / (2 * seconds[1]) for seconds in rounds)
     return {
-        "workers (a projection)": workers,
-        "bytes exchanged": pair["chaos bytes"],
+        "task": task,
+        "one process, s": round(alone, 3),
+        "two apart, s": round(both, 3),
+        "two joined, s": round(joined, 3),
+        "efficiency": round(statistics.median(ratios), 2),
+        "range": f"{ratios[0]:.2f} to {ratios[-1]:.2f}",
+    }
+
+
+def projection(config: Config, one_pass: float, pair: Any) -> dict[str, object]:
+    """Each worker takes its share of whole blocks, then log₂(workers) exchanges like the pair's."""
+    blocks = math.ceil(math.ceil(config.paths / 256) / config.workers)
+    compute = one_pass * 256 * blocks / config.paths
+    exchange = ask(pair, "exchange") * math.log2(config.workers)
+    return {
+        "workers (a projection)": config.workers,
+        "bytes exchanged": round(ask(pair, "bytes")),
         "compute ms": round(1e3 * compute, 2),
         "exchange ms": round(1e3 * exchange, 2),
-        "efficiency": round(alone["chaos"] / workers / (compute + exchange), 2),
+        "efficiency": round(one_pass / config.workers / (compute + exchange), 2),
     }
 
 
 def main(config: Config) -> None:
-    if not _cluster.is_private():
-        print("The host's name does not resolve to loopback, so no ports are opened.")
-        write_table(config, "parallel_efficiency", [run(config, 1, 1)])
-        return
-    groups = [(1, 1), (2, 1), (2, 2)]
-    rounds = [[run(config, *group) for group in groups] for _ in range(config.rounds)]
-    alone, apart, pair = (
-        {name: statistics.median(found[name] for found in runs) for name in runs[0]}
-        for runs in zip(*rounds, strict=True)
-    )
-    rows = [
-        {
-            "task": name,
-            "one process, s": round(alone[task], 3),
-            "two apart, s": round(apart[task], 3),
-            "two joined, s": round(pair[task], 3),
-            "efficiency": round(
-                statistics.median(x[1][task] / (2 * x[2][task]) for x in rounds), 2
-            ),
-        }
-        for task, name in (("chaos", "one chaos pass"), ("bound", "one lower bound"))
-    ]
+    tasks = ("chaos", "bound")
+    with group(config, 1) as apart:
+        if not _cluster.is_private():
+            print("The host's name does not resolve to loopback, so no ports are opened.")
+            rows = [{"task": task, "two apart and cold, s": ask(apart, task)} for task in tasks]
+            return write_table(config, "parallel_efficiency", rows)
+        with group(config, 2) as pair:
+            rows = [compared(config, task, apart, pair) for task in tasks]
+            projected = projection(config, rows[0]["two apart, s"], pair)
     write_table(config, "parallel_efficiency", rows)
-    write_table(config, "parallel_projection", [projection(apart, pair, config.workers)])
+    write_table(config, "parallel_projection", [projected])
 
 
 if __name__ == "__main__":

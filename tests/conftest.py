@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -9,15 +10,17 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = str(
     Path(__file__).parents[1] / ".pytest_cache" / "jaxopt-amer"
 )
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-# Most of the suite's time is compilation, which XLA's older code generator does twice as fast,
-# and faster again with LLVM's costliest passes left out.
+# Most of the suite's time is compilation, which XLA's older code generator does twice as fast.
 # XLA aborts on a flag that it does not know, so this is limited to versions known to have it.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     )
+# Each collection walks all that JAX has cached.
+gc.set_threshold(1_000_000)
 # XLA starts a thread for each core that it may use, so each worker gets its own share of them.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     _worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))

@@ -36,7 +36,6 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-@pytest.mark.slow
 def test_code_samples_run(page, float32, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
@@ -52,7 +51,6 @@ def test_code_samples_run(page, float32, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("sample", COMMANDS)
-@pytest.mark.slow
 def test_commands_run(sample, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -22,6 +22,7 @@ def joined(cluster: Cluster) -> Iterator[None]:
     if cluster.coordinator is None:
         yield
         return
+    _wait_for_turns()
     # Left on, this service swallows SIGTERM, and a launcher could not stop the run.
     jax.config.update("jax_enable_preemption_service", False)
     with _output_to_stderr():
@@ -44,6 +45,15 @@ def joined(cluster: Cluster) -> Iterator[None]:
                 raise
             message = f"lost another process, so there is no price. {error}"
             raise ConnectionAbortedError(message) from None
+
+
+def _wait_for_turns() -> None:
+    """Keeps a thread that wakes from taking the core of the one that woke it.
+
+    Gloo's would then spin on a lock that the other holds, for a tick of 4 ms at each exchange.
+    """
+    with contextlib.suppress(AttributeError, OSError):  # Only Linux has this.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _check(cluster: Cluster) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -33,7 +34,11 @@ def across_devices(function: Callable[[Any, Array], PyTree], inputs: PyTree) -> 
 
 def total(tree: PyTree) -> PyTree:
     """The sum over all devices, inside `across_devices`. This is the only communication."""
-    return tree if shared_devices() == 1 else jax.lax.psum(tree, AXIS)
+    if shared_devices() == 1:
+        return tree
+    # Each array would be an exchange of its own, however small.
+    flat, unravel = ravel_pytree(tree)
+    return unravel(jax.lax.psum(flat, AXIS))
 
 
 def local(tree: PyTree) -> PyTree:

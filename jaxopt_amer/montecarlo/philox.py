@@ -3,9 +3,13 @@
 JAX's own needs `lax.mulhi`, which jaxlib 0.10 fails to compile for several devices.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, UInt32
 
 Words = UInt32[Array, "..."]
@@ -33,16 +37,22 @@ def philox(first_key: Words, second_key: Words, counter: Words) -> Words:
 
 def _high_word(words: Words, multiplier: np.uint32) -> Words:
     """The upper half of a 64-bit product."""
-    if jax.device_count() == 1:
-        return jax.lax.mulhi(words, multiplier)
-    if jax.dtypes.canonicalize_dtype(np.uint64) == np.uint64:
-        return ((words.astype(jnp.uint64) * np.uint64(multiplier)) >> 32).astype(jnp.uint32)
-    return high_word_by_halves(words, multiplier)
+    return _HIGH_WORD.bind(words, multiplier=int(multiplier))
 
 
-def high_word_by_halves(words: Words, multiplier: np.uint32) -> Words:
-    """Long multiplication in 16-bit digits, for when JAX has no 64-bit integers."""
-    high, low = words >> 16, words & 0xFFFF
-    times_high, times_low = multiplier >> 16, multiplier & 0xFFFF
-    middle = high * times_low + ((low * times_low) >> 16)
-    return high * times_high + (middle >> 16) + ((low * times_high + (middle & 0xFFFF)) >> 16)
+def _in_64_bits(words: Any, *, multiplier: int) -> Any:
+    return ((words.astype(np.uint64) * np.uint64(multiplier)) >> np.uint64(32)).astype(np.uint32)
+
+
+def _lowered(context: Any, words: Any, *, multiplier: int) -> Any:
+    with jax.enable_x64():
+        product = mlir.lower_fun(_in_64_bits, multiple_results=False)
+        return product(context, words, multiplier=multiplier)
+
+
+# As a primitive it keeps its 64 bits under any transformation, even where JAX is set to 32.
+_HIGH_WORD = Primitive("high_word")
+_HIGH_WORD.def_impl(lambda words, **named: jnp.asarray(_in_64_bits(np.asarray(words), **named)))
+_HIGH_WORD.def_abstract_eval(lambda words, **_: words)
+batching.defvectorized(_HIGH_WORD)
+mlir.register_lowering(_HIGH_WORD, _lowered)

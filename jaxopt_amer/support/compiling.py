@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from jaxopt_amer.support.threads import for_a_thread
+from jaxopt_amer.support.threads import core_count, for_a_thread
 from jaxopt_amer.support.tracing import is_transformed
 
 Arguments = ParamSpec("Arguments")
@@ -32,7 +32,7 @@ PER_CORE = WIDE | {
 # vectorised. That is little loss where a program has few of them, or does little work.
 SHORT = WIDE | {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": min(core_count(), 2),
     "xla_disable_hlo_passes": _HOISTING,
 }
 # On a few numbers, a call to a library costs more than the arithmetic.

@@ -76,7 +76,6 @@ def test_the_fit_also_serves_the_released_grid_of_50_dates(example, key):
         "Heston put, spot 10",
     ],
 )
-@pytest.mark.slow
 def test_tabulated_prices(name, key):
     contract, price, accuracy = TABLE[name]
     assert_holds(ja.bracket(*contract, key=key, tolerance=0.01), price, 0.01, accuracy)

@@ -109,7 +109,6 @@ def test_rights_that_must_be_used_on_uneven_dates_match_quadrature(key, tmp_path
         ja.lower_bound(result.policy, REWARD, STOCK, key=key)
 
 
-@pytest.mark.slow
 def test_a_tabulated_swing_with_a_wait(key):
     contract, price, _ = _stopping.tabulated()["swing: put at 100, 3 rights"]
     assert_holds(ja.bracket(*contract, key=key), price, 0.002 * price)

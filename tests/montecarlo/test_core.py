@@ -7,7 +7,6 @@ import scipy.stats
 
 from jaxopt_amer.montecarlo.blocks import average
 from jaxopt_amer.montecarlo.draws import Draws, Purpose, normal_from_bits
-from jaxopt_amer.montecarlo.philox import high_word_by_halves
 
 
 def shifted_normals(shift, draws):
@@ -91,6 +90,13 @@ def test_the_generator_is_philox_bit_for_bit(key):
     reference = jax.random.wrap_key_data(draws.root, impl="philox4x32")
     words = jax.random.bits(reference, (3, 256), jnp.uint32)
     np.testing.assert_array_equal(draws.bits(3), words)
-    multiplier = np.uint32(0xD2511F53)
-    exact = (np.asarray(words, np.uint64) * multiplier) >> 32
-    np.testing.assert_array_equal(high_word_by_halves(words, multiplier), exact)
+
+
+def test_the_generator_is_the_same_in_32_bits_transformed_or_not(key):
+    draws = Draws.of(key, Purpose.VALUE)
+    wanted = np.stack([draws.bits(1, step) for step in range(2)])
+    with jax.enable_x64(False):
+        found = jax.jit(jax.vmap(lambda step: draws.bits(1, step)))(np.arange(2))
+        np.testing.assert_array_equal(found, wanted)
+        with jax.disable_jit():
+            np.testing.assert_array_equal(draws.bits(1), wanted[0])

@@ -4,7 +4,6 @@ import _cluster
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.slow
 needs_loopback = pytest.mark.skipif(
     not _cluster.is_private(), reason="the host name is not loopback"
 )

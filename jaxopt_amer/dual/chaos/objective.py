@@ -183,7 +183,7 @@ def _own_share(
     start = (zero, zero, jax.tree.map(jnp.zeros_like, matrices))
     (summed, _, gradient), _ = jax.lax.scan(add, start, shares[device])
     own = Sums(*summed)
-    sums, gradient = total((own, objective.expansion.pack(gradient)))
+    sums, gradient = total(own), total(objective.expansion.pack(gradient))
     scatter = sums.scatter + total(own.paths * (own.value - sums.value) ** 2)
     return sums._replace(scatter=scatter), gradient.astype(coefficients.dtype)
 
