@@ -19,8 +19,6 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
         "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling "
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
     )
-# Each collection walks all that JAX has cached.
-gc.set_threshold(1_000_000)
 # XLA starts a thread for each core that it may use, so each worker gets its own share of them.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     _worker = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw"))
@@ -32,6 +30,8 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+# Each collection walks all that JAX has cached.
+gc.set_threshold(1_000_000)
 
 CACHE = Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
 CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -18,7 +18,7 @@ from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.shapes import PerPath
 from jaxopt_amer.support.tracing import is_traced, known
 
-_FEWEST_STEPS = 64
+_USUAL_STEPS = 64
 _WIDEST_GAP = 24
 # Before maturity or a dividend the value bends sharply, so a gap is a fraction of the time left.
 _GRADING = 8
@@ -45,7 +45,7 @@ def anchors_of(problem: Problem) -> Int[np.ndarray, " anchors"]:
         if (times := known(problem.times)) is None:
             return np.arange(steps + 1, dtype=np.int32)
         marks += [date + after for date in np.flatnonzero(eves(times)) for after in (0, 1)]
-    widest, found = min(-(-steps // _FEWEST_STEPS), _WIDEST_GAP), [steps]
+    widest, found = min(-(-steps // _USUAL_STEPS), _WIDEST_GAP), [steps]
     for end, start in itertools.pairwise(sorted(set(marks), reverse=True)):
         while found[-1] > start:
             gap = min(1 + int((end - found[-1]) / _GRADING), widest)

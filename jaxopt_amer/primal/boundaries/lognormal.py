@@ -30,7 +30,7 @@ class Lognormal(NamedTuple):
         if not is_lognormal(option, model):
             raise ValueError(
                 f"{needed_by} needs a put or a call on one asset or on a geometric mean, under "
-                "BlackScholes with constant parameters and no cash dividends."
+                "BlackScholes with constant parameters and no dated dividends."
             )
         assert isinstance(model, BlackScholes)
         spot = statistic(option)(model.prices(model.start()[:, None]))[0]

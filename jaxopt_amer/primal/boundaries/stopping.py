@@ -253,7 +253,7 @@ def require_american(option: Option, model: Model, needed_by: str) -> None:
     if not can_watch(model):
         raise ValueError(
             f"{needed_by} watches the boundary continuously, which needs a Diffusion, or "
-            "BlackScholes with constant parameters and no cash dividends. For this "
+            "BlackScholes with constant parameters and no dated dividends. For this "
             f"{type(model).__name__}, use Bermudan dates or BoundarySearch's defaults."
         )
     if isinstance(model, Diffusion) and type(model).step is not Diffusion.step:

@@ -118,7 +118,7 @@ STACK = ja.ConstantBoundary(level=[70, 80])
         (ja.splash_gradient, (BOUNDARY, PUT, CHANGING), {}, "constant parameters"),
         (ja.splash_gradient, (BOUNDARY, PUT, STOCK), {"epsilon": 0}, "epsilon must be positive"),
         (ja.splash_gradient, (BOUNDARY, PUT, STOCK), {"splashes": 10**9}, "GB of memory"),
-        (ja.boundary_value, (BOUNDARY, PUT, DIVIDENDS), {}, "no cash dividends"),
+        (ja.boundary_value, (BOUNDARY, PUT, DIVIDENDS), {}, "no dated dividends"),
         (ja.boundary_value, (BOUNDARY, BERMUDAN, DIVIDENDS), {"control": True}, "control = True"),
         (ja.boundary_value, (80.0, PUT, STOCK), {}, "must be a Boundary"),
         (ja.boundary_value, (STACK, PUT, STOCK), {}, "must return one number"),
