@@ -41,8 +41,13 @@ def main() -> NoReturn:
         # A fifth less compiling, for a little more running. XLA takes this only from here.
         os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)
     status = run(sys.argv[1:])
-    # Collecting all of JAX's objects on the way out would take a fifth of a second.
-    gc.freeze()
+    jax = sys.modules.get("jax")
+    if status == 0 and jax is not None and not jax.distributed.is_initialized():
+        # All files are closed, and taking JAX apart would cost a tenth of a second.
+        with contextlib.suppress(OSError, AttributeError):  # Python reports a lost stream.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(0)
     sys.exit(status)
 
 
