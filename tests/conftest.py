@@ -29,9 +29,16 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxopt_amer.support import compiling
+
 jax.config.update("jax_enable_x64", True)
 # Each collection walks all that JAX has cached.
 gc.set_threshold(1_000_000)
+# Most programs run once, on little, and so are not worth optimising. The package's hot loops are.
+_UNOPTIMISED = "jax_disable_most_optimizations"
+jax.config.update(_UNOPTIMISED, True)
+for _kind in (compiling.WIDE, compiling.PER_CORE, compiling.SHORT):
+    _kind.update(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
 
 CACHE = Path(os.environ["JAX_COMPILATION_CACHE_DIR"])
 CACHE.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -46,6 +53,14 @@ def float32():
     """Runs a test in JAX's default precision."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def optimised():
+    """For a test that does much work under a `jit` of its own, or in a grid."""
+    jax.config.update(_UNOPTIMISED, False)
+    yield
+    jax.config.update(_UNOPTIMISED, True)
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ def shared_cache(monkeypatch):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 @pytest.mark.slow
-def test_quick_mode_writes_a_table(script, tmp_path, monkeypatch):
+def test_quick_mode_writes_a_table(script, tmp_path, monkeypatch, optimised):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--output", str(tmp_path)])
     runpy.run_path(str(script), run_name="__main__")

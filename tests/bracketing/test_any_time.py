@@ -105,6 +105,7 @@ def test_intervals_cover_the_american_price_as_often_as_they_claim():
     assert np.sum((low <= PRICE) & (high >= PRICE)) >= 90
 
 
+@pytest.mark.usefixtures("optimised")
 def test_under_tracing_the_dates_stay_50_and_the_bound_still_holds(key):
     def interval(spot):
         model = ja.BlackScholes(spot=spot, rate=0.07, vol=0.3)
@@ -132,6 +133,7 @@ def test_without_a_proof_what_the_grid_leaves_out_is_measured(payoff, model, pri
     assert float(said[2]) == pytest.approx(price - result.price, rel=0.25)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_hedged_bound_has_a_gradient(example, key):
     def lower(spot):
         model = ja.BlackScholes(spot=spot, rate=0.07, vol=0.3)
