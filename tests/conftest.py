@@ -57,7 +57,7 @@ def float32():
 
 @pytest.fixture
 def optimised():
-    """For a test that does much work under a `jit` of its own, or in a grid."""
+    """For a test that does much work under a `jit` of its own."""
     jax.config.update(_UNOPTIMISED, False)
     yield
     jax.config.update(_UNOPTIMISED, True)

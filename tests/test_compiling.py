@@ -55,6 +55,14 @@ def test_what_is_compiled_ahead_is_what_the_fit_and_the_valuation_need(key):
         assert names.count(f"jit({program})") == 1
 
 
+def test_a_fit_also_runs_with_jit_switched_off(key):
+    contract = ja.Option(ja.Put(strike=100), ja.Bermudan(maturity=1, dates=1)), put()[1]
+    method = ja.ValueNetwork(width=2, paths=256, inner_draws=2, steps=0)
+    with jax.disable_jit():
+        found = method.fit(*contract, key=key).networks.offset
+    np.testing.assert_allclose(found, method.fit(*contract, key=key).networks.offset, rtol=1e-4)
+
+
 def put(spot=100.0, exercise=ja.American, payoff=ja.Put, rate=0.05, dividend_yield=0.0):
     model = ja.BlackScholes(spot=spot, rate=rate, vol=0.25, dividend_yield=dividend_yield)
     return ja.Option(payoff(strike=100), exercise(maturity=1)), model

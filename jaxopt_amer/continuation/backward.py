@@ -63,11 +63,9 @@ def fitted_networks(
     examples = _examples.briefly if is_brief else _examples
     problem = problem if is_traced((problem, draws)) else problem.padded()
     fixed, today = (problem, draws, inner_draws), _today(problem, draws)
-    bonus = None if bonus is None else bonus[1:]
+    first_bonus, bonus = (None, None) if bonus is None else (bonus[1], bonus[1:])
     _onward.prepare((problem, draws), today, dates[0])
-    shapes = examples.prepare(
-        fixed, untrained, dates[0], today, bonus if bonus is None else bonus[0]
-    )
+    shapes = examples.prepare(fixed, untrained, dates[0], today, first_bonus)
     _refitted.prepare(untrained, shapes, dates[0], efforts[0])
 
     def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:

@@ -104,7 +104,8 @@ def mean_ahead(
 
         if own is None:
             return inner()
-        return jax.lax.cond(turn < len(turns), inner, lambda: jnp.tile(own.spare(index), batch))
+        own_spare = own.spare
+        return jax.lax.cond(turn < len(turns), inner, lambda: jnp.tile(own_spare(index), batch))
 
     def add(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
         normals, weight, calm, total = carry
@@ -118,7 +119,7 @@ def mean_ahead(
     zeros = functools.partial(jnp.zeros, dtype=state.dtype)
     sums = zeros((*problem.rights.shape, batch * paths))
     start = (zeros(bits.shape), zeros(batch * paths), sums, sums)
-    numbers = np.arange(-1, len(turns) + (own is not None), dtype=np.int32)
+    numbers = jnp.arange(-1, len(turns) + (own is not None), dtype=np.int32)
     calm, total = jax.lax.scan(add, start, numbers)[0][2:]
     excess = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2) / inner_draws
     return calm[..., :paths] + excess if own is None else excess

@@ -184,7 +184,7 @@ def _least_squares(
     def residuals_of(inner: Array, linear: Array) -> Array:
         return (targets - Layers(inner, *jnp.split(linear, [width], 1))(inputs)) * root_weights
 
-    def improve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         inner, linear, damping = carry
         residuals, rows = residuals_of(inner, linear), _regressors(inner, inputs) * root_weights
         gram, pulls = rows @ rows.T, rows @ residuals.T

@@ -115,7 +115,7 @@ def _plan(
         inputs = (roomy, *(part and part.padded(len(roomy.times)) for part in inputs[1:]))  # pyright: ignore[reportAttributeAccessIssue]
     whole_paths = not isinstance(martingale, StepwiseMartingale | None)
     block = checked_block(problem, block, hedged=martingale is not None, whole_paths=whole_paths)
-    draws = getattr(martingale, "inner_draws", np.inf)
+    draws = getattr(martingale, "inner_draws", np.inf) if is_paddable else np.inf
     is_brief = draws <= _BRIEF_INNER_DRAWS and paths * problem.steps * draws <= BUDGET_IN_DRAWS
     return inputs, {"key": key, "block": block, "is_brief": is_brief and problem.is_brief}
 
@@ -156,10 +156,8 @@ def _summary(moments: Moments, sign: int, is_signed: bool) -> Bounds:
     estimate = moments.estimate()
     values, errors = estimate.value["values"], estimate.stderr["values"]
     errors = jnp.where(errors > 0, jnp.maximum(errors, _ROUNDING * jnp.abs(values)), errors)
-    (followed, held, today, _, ends_today, paying), (followed_error, held_error) = (
-        values,
-        errors[:2],
-    )
+    followed, held, today, _, ends_today, paying = values
+    followed_error, held_error, _, earned_error = errors[:4]
     # An option that can lapse is worth at least nothing.
     today = jnp.where(ends_today > 0, today, held if is_signed else 0)
     # The error fades so that value + z·stderr covers max(today, held + z·error) for z ≤ 6.
@@ -174,7 +172,7 @@ def _summary(moments: Moments, sign: int, is_signed: bool) -> Bounds:
         estimate.value["allowance"],
         moments.count,
         jnp.round(paying * moments.count),
-        is_signed * _SHARE_OF_SPREAD * errors[3] * jnp.sqrt(moments.count),
+        is_signed * _SHARE_OF_SPREAD * earned_error * jnp.sqrt(moments.count),
     )
 
 

@@ -8,6 +8,7 @@ from jaxopt_amer.continuation.inner import mean_ahead
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.problem import Problem
 
+pytestmark = pytest.mark.usefixtures("optimised")
 PATHS = 2**18
 SPOT, VOL = np.array([90.0, 100.0, 110.0]), np.array([0.2, 0.3, 0.4])
 

@@ -111,7 +111,8 @@ def test_a_grid_that_has_slipped_off_a_dividend_claims_no_proof():
 
 
 def test_float32_keeps_a_tiny_drift_over_many_steps(float32, key):
-    problem, draws = Problem.of(put(10_000), STOCK), Draws.of(key, Purpose.VALUE)
+    stock = ja.BlackScholes(spot=100, rate=0.07, vol=0.3)
+    problem, draws = Problem.of(put(10_000), stock), Draws.of(key, Purpose.VALUE)
     final = jax.jit(lambda mirror: simulate(problem, draws, mirror).states[-1])
     # Over mirrored paths the noise cancels, and the drift is left.
     assert float((final(1.0) + final(-1.0)).mean()) / 2 == pytest.approx(0.025, abs=1e-6)

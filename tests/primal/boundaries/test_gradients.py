@@ -11,6 +11,7 @@ from _boundaries import autodiff_gradient, batch_means, flat
 import jaxopt_amer as ja
 from jaxopt_amer.primal.boundaries.touches import touch_fractions
 
+pytestmark = pytest.mark.usefixtures("optimised")
 PUT, STOCK = _boundaries.source_put()
 ROWS = _reference.rows("exponential_boundary")
 # For an exponential boundary any number of steps is exact.
