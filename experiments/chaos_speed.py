@@ -59,9 +59,11 @@ def time_pass(config: Config, contract: _reference.Contract) -> list[dict[str, A
     drawn = Simulated(problem, Draws.of(key, Purpose.DUAL_FIT, expansion.block // 2), config.paths)
     kept, point = drawn.kept_if_small(), 0.01 * jax.random.normal(key, (expansion.size,))
     square = jax.random.normal(key, (config.matrix, config.matrix), jnp.float32)
-    work = 4 * expansion.size * config.paths
+    work, each = 4 * expansion.size * config.paths, 2 * config.matrix**3
+    # A short job would slip between the machine's slow spells, which a pass cannot.
+    many = -(-work // each)
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
-        "plain matrix product": (lambda: square @ square, 2 * config.matrix**3),
+        "plain matrix products": (lambda: [square @ square for _ in range(many)], many * each),
         "pass over the fixed sample": (lambda: whole_pass(objective, point, hard, kept), work),
         "pass that also simulates": (lambda: whole_pass(objective, point, hard, drawn), work),
     }
