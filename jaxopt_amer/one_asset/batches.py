@@ -36,7 +36,7 @@ class Batches(NamedTuple):
             rows = slice(start, start + self.block)
             if rows.stop > size:
                 rows = np.minimum(np.arange(start, rows.stop), size - 1)
-            result = kernel(*(leaf[rows] for leaf in leaves))
+            result = kernel(np.int32(size - start), *(leaf[rows] for leaf in leaves))
             return jax.tree.map(np.asarray, result)
 
         # The first block compiles, which must happen only once.
@@ -51,11 +51,10 @@ def take_rows(tree: PyTree, rows: np.ndarray | int) -> PyTree:
 
 @functools.lru_cache(maxsize=64)
 def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callable[..., Any]:
-    def kernel(*leaves: jax.Array) -> PyTree:
+    def kernel(wanted: jax.Array, *leaves: jax.Array) -> PyTree:
         inputs = jax.tree.unflatten(structure, leaves)
         if engine.elementwise:
-            parts = jax.tree.map(lambda x: x.reshape(-1, engine.rows_at_once, *x.shape[1:]), inputs)
-            return jax.tree.map(jnp.ravel, jax.lax.map(lambda part: task(engine, *part), parts))
+            return _in_parts(functools.partial(task, engine), inputs, engine.rows_at_once, wanted)
         if len(leaves[0]) == 1:
             return jax.tree.map(lambda x: x[None], task(engine, *take_rows(inputs, 0)))
         return jax.vmap(functools.partial(task, engine))(*inputs)
@@ -63,5 +62,23 @@ def _kernel(task: Callable[..., Any], engine: Engine, structure: Any) -> Callabl
     kind = WIDE
     if isinstance(engine, IntegralEquation):
         # The Greeks run as fast from the older generator, which needs 240 MB less for them.
-        kind = SHORT if task is greeks_by else PER_CORE
+        kind = SHORT | PER_CORE if task is greeks_by else PER_CORE
     return jax.jit(kernel, compiler_options=options_for(kind))
+
+
+def _in_parts(task: Callable[..., Any], inputs: PyTree, rows: int, wanted: jax.Array) -> PyTree:
+    """`task` on `rows` at a time. Past the `wanted` rows it is not run, and gives zeros."""
+    parts, run = jax.tree.map(lambda x: x.reshape(-1, rows, *x.shape[1:]), inputs), jax.jit(task)
+    count, shapes = len(jax.tree.leaves(parts)[0]), run.eval_shape(*take_rows(parts, 0))
+
+    def fill(index: jax.Array, results: PyTree) -> PyTree:
+        found = run(*jax.tree.map(lambda x: x[index], parts))
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, index, 0),
+            results,
+            found,
+        )
+
+    zeros = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
+    filled = jax.lax.fori_loop(0, jnp.minimum(-(-wanted // rows), count), fill, zeros)
+    return jax.tree.map(jnp.ravel, filled)
