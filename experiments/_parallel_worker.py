@@ -17,7 +17,7 @@ if hasattr(os, "sched_setaffinity"):
     # XLA sizes its thread pool when it loads, so this comes first.
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, {cores[NUMBER % len(cores)]})
-    # Joined processes choose this for themselves, and on one core it speeds up any process.
+    # Joined processes choose this for themselves, and those apart must be like them.
     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 

@@ -18,7 +18,7 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.loops import scan
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.rights import ByState
-from jaxopt_amer.support.compiling import SHORT, WIDE, compiled, tiny
+from jaxopt_amer.support.compiling import SHORT, WIDE, compiled
 from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import PerPath, Scalar, State
@@ -59,13 +59,15 @@ def fitted_networks(
     dates = np.arange(problem.steps, dtype=np.int32)
     efforts = np.full_like(dates, steps)
     efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
-    is_brief = problem.is_brief and draws.paths * inner_draws <= _BRIEF_DRAWS
-    examples = _examples.briefly if is_brief else _examples
+    examples = _examples.for_work(problem.is_brief and draws.paths * inner_draws <= _BRIEF_DRAWS)
     problem = problem if is_traced((problem, draws)) else problem.padded()
-    fixed, today = (problem, draws, inner_draws), _today(problem, draws)
+    fixed, blank = (
+        (problem, draws, inner_draws),
+        np.zeros((problem.state_size, draws.paths), np.float32),
+    )
     first_bonus, bonus = (None, None) if bonus is None else (bonus[1], bonus[1:])
-    _onward.prepare((problem, draws), today, dates[0])
-    shapes = examples.prepare(fixed, untrained, dates[0], today, first_bonus)
+    _onward.prepare((problem, draws), blank, dates[0])
+    shapes = examples.prepare(fixed, untrained, dates[0], blank, first_bonus)
     _refitted.prepare(untrained, shapes, dates[0], efforts[0])
 
     def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
@@ -74,7 +76,7 @@ def fitted_networks(
         return network, network
 
     with one_blas_thread():
-        states = scan(_onward, (problem, draws), today, dates, is_compiled=True)[1]
+        states = scan(_onward, (problem, draws), blank, dates, is_compiled=True)[1]
         fitted = scan(
             fit_date,
             fixed,
@@ -91,14 +93,11 @@ def fitted_networks(
     )
 
 
-@tiny
-def _today(problem: Problem, draws: Draws) -> State:
-    return single_precision(problem).start(draws.paths)
-
-
 @compiled(SHORT)
 def _onward(fixed: tuple[Problem, Draws], state: State, date: Array) -> tuple[State, State]:
     problem, draws = single_precision(fixed)
+    # Set here, today's state needs no program of its own.
+    state = jnp.where(date == 0, problem.start(draws.paths), state)
     spread = np.linspace(*_SPREADS, draws.paths, dtype=np.float32)
     return problem.advance(date, state, problem.shocks(draws, date, spread)), state
 

@@ -46,66 +46,29 @@ def mean_ahead(
 ) -> ByState:
     """E[function(next state) | state], from `inner_draws` next states for each path.
 
-    The draws are Sobol points under a random digital shift of each path's own, so each one is
-    exactly normal and independent of the path's real next step. They come in mirrored pairs, and
-    are reflected so that the best-spread coordinate moves the option's statistic.
-
-    Most of such a mean's error comes from its outermost draws. So the leading coordinates are
-    widened, and weights that fade in the tails undo that. The weights apply to the difference from
-    a step without noise, which is small.
+    The draws' weights apply to the difference from a step without noise, which is small.
 
     Given the path's `own` step, the function's value there is taken off. The same loop finds it,
     so it is rounded alike. Otherwise a steep function would turn the difference into a drift.
-
-    Where the model has rare jumps, the mean is taken once without any and once with some.
     """
-    each, paths = problem.model.factors, draws.paths
-    regular = problem.grid.regular * each
-    batch = _draws_at_once(regular, paths, inner_draws)
-    wide = regular if regular <= 2 else 1
-    points = mirrored_sobol_bits(problem.factors, inner_draws, wide)
-    widths = np.where(np.arange(regular) < wide, _WIDENING, 1).astype(np.float32)[:, None]
-
-    def first_batch(first: Any, rows: int) -> Array:
-        # The points form a group under XOR, so one batch is another one XOR a single point. All
-        # that varies within a batch is thus laid out once, and the loop has no reshape to slow it.
-        columns = jax.lax.dynamic_slice_in_dim(jnp.asarray(points[:batch].T), first, rows)
-        shift = draws.bits(rows, date, _SHIFT_USE, first)
-        return (columns[:, :, None] ^ shift[:, None]).reshape(rows, -1)
-
-    bits, repeated = first_batch(0, regular), jnp.tile(state, batch)
-    mirror = jnp.tile(_mirror(problem, date, state), batch) if regular > 1 else None
+    inner = _InnerDraws(problem, date, state, draws, inner_draws)
+    batch, paths, repeated = inner.batch, draws.paths, jnp.tile(state, inner.batch)
     own_normals = 0.0 if own is None else jnp.tile(own.regular, batch)
-    rare = problem.model.rare_events()
-    turns = np.vstack([points[::batch]] * (1 if rare is None else 2))
 
     def drawn(turn: Array) -> tuple[StepNormals, PerPath]:
-        normals = normal_from_bits(bits ^ point_of(turn)[:regular, None])
-        weight = _WIDENING**wide * jnp.exp((1 - _WIDENING**2) / 2 * (normals[:wide] ** 2).sum(0))
-        normals *= widths
-        if mirror is not None:
-            # On a few rows, XLA runs this product several times as fast as a sum.
-            normals = normals - mirror * (np.ones((1, regular), np.float32) @ (mirror * normals))
-        if rare is not None:
-            normals, chance = _given_jumps(problem, date, normals, turn >= len(turns) // 2)
-            weight *= chance
+        normals, weight = inner.regular(turn)
         if own is not None:
-            normals = jnp.where(turn < len(turns), normals, own_normals)
-            weight = jnp.where(turn < len(turns), weight, -inner_draws / batch)
+            normals = jnp.where(turn < inner.turns, normals, own_normals)
+            weight = jnp.where(turn < inner.turns, weight, -inner_draws / batch)
         return normals.astype(state.dtype), weight.astype(state.dtype)
 
-    def point_of(turn: Array) -> Array:
-        return jax.lax.dynamic_index_in_dim(turns, turn, 0, False, allow_negative_indices=False)
-
     def spare(turn: Array, index: Any) -> StepNormals:
-        def inner() -> StepNormals:
-            part = jax.lax.dynamic_slice_in_dim(point_of(turn), index * each, each)
-            return (turn >= 0) * normal_from_bits(first_batch(index * each, each) ^ part[:, None])
+        def others() -> StepNormals:
+            return (turn >= 0) * inner.spare(turn, index)
 
         if own is None:
-            return inner()
-        own_spare = own.spare
-        return jax.lax.cond(turn < len(turns), inner, lambda: jnp.tile(own_spare(index), batch))
+            return others()
+        return jax.lax.cond(turn < inner.turns, others, lambda: jnp.tile(own.spare(index), batch))
 
     def add(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
         normals, weight, calm, total = carry
@@ -118,11 +81,70 @@ def mean_ahead(
     # Turn -1 is the step without noise, and the path's own comes last. So each is compiled once.
     zeros = functools.partial(jnp.zeros, dtype=state.dtype)
     sums = zeros((*problem.rights.shape, batch * paths))
-    start = (zeros(bits.shape), zeros(batch * paths), sums, sums)
-    numbers = jnp.arange(-1, len(turns) + (own is not None), dtype=np.int32)
+    start = (zeros((inner.rows, batch * paths)), zeros(batch * paths), sums, sums)
+    numbers = jnp.arange(-1, inner.turns + (own is not None), dtype=np.int32)
     calm, total = jax.lax.scan(add, start, numbers)[0][2:]
     excess = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2) / inner_draws
     return calm[..., :paths] + excess if own is None else excess
+
+
+class _InnerDraws:
+    """Weighted normals for the step from `state`: `batch` for each path at each of `turns` turns.
+
+    They are Sobol points under a random digital shift of each path's own, so each one is exactly
+    normal and independent of the path's real next step. They come in mirrored pairs, and are
+    reflected so that the best-spread coordinate moves the option's statistic.
+
+    Most of a mean's error comes from its outermost draws. So the leading coordinates are widened,
+    and weights that fade in the tails undo that.
+
+    Where the model has rare jumps, the points serve once without any and once with some.
+    """
+
+    def __init__(self, problem: Problem, date: Any, state: State, draws: Draws, size: int) -> None:
+        self._problem, self._date, self._draws = problem, date, draws
+        self.rows = problem.grid.regular * problem.model.factors
+        self.batch = _draws_at_once(self.rows, draws.paths, size)
+        self._wide = self.rows if self.rows <= 2 else 1
+        self._points = mirrored_sobol_bits(problem.factors, size, self._wide)
+        self._has_jumps = problem.model.rare_events() is not None
+        self._leaders = np.vstack([self._points[:: self.batch]] * (1 + self._has_jumps))
+        self.turns = len(self._leaders)
+        self._bits = self._first_batch(0, self.rows)
+        self._mirror = (
+            jnp.tile(_mirror(problem, date, state), self.batch) if self.rows > 1 else None
+        )
+
+    def regular(self, turn: Array) -> tuple[StepNormals, PerPath]:
+        rows, wide, mirror = self.rows, self._wide, self._mirror
+        normals = normal_from_bits(self._bits ^ self._leader(turn)[:rows, None])
+        weight = _WIDENING**wide * jnp.exp((1 - _WIDENING**2) / 2 * (normals[:wide] ** 2).sum(0))
+        normals *= np.where(np.arange(rows) < wide, _WIDENING, 1).astype(np.float32)[:, None]
+        if mirror is not None:
+            # On a few rows, XLA runs this product several times as fast as a sum.
+            normals = normals - mirror * (np.ones((1, rows), np.float32) @ (mirror * normals))
+        if self._has_jumps:
+            jumps = turn >= self.turns // 2
+            normals, chance = _given_jumps(self._problem, self._date, normals, jumps)
+            weight *= chance
+        return normals, weight
+
+    def spare(self, turn: Array, index: Any) -> StepNormals:
+        each = self._problem.model.factors
+        part = jax.lax.dynamic_slice_in_dim(self._leader(turn), index * each, each)
+        return normal_from_bits(self._first_batch(index * each, each) ^ part[:, None])
+
+    def _first_batch(self, first: Any, rows: int) -> Array:
+        # The points form a group under XOR, so one batch is another one XOR a single point. All
+        # that varies within a batch is thus laid out once, and the loop has no reshape to slow it.
+        columns = jnp.asarray(self._points[: self.batch].T)
+        columns = jax.lax.dynamic_slice_in_dim(columns, first, rows)
+        shift = self._draws.bits(rows, self._date, _SHIFT_USE, first)
+        return (columns[:, :, None] ^ shift[:, None]).reshape(rows, -1)
+
+    def _leader(self, turn: Array) -> Array:
+        leaders = self._leaders
+        return jax.lax.dynamic_index_in_dim(leaders, turn, 0, False, allow_negative_indices=False)
 
 
 def _given_jumps(

@@ -16,7 +16,7 @@ Matrix = Float[Array, "assets assets"]
 
 # Wide enough for a singular matrix that was rounded to float32.
 _SLACK = 1e-6
-_FEW = 6
+_MOST_ASSETS_WRITTEN_OUT = 6
 
 
 def checked_correlation(value: Numbers, assets: int, kind: str = "assets") -> Array:
@@ -35,7 +35,7 @@ def checked_correlation(value: Numbers, assets: int, kind: str = "assets") -> Ar
 
 def correlate(root: Array, normals: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
     """Correlated normals from independent ones, given `correlation_root`."""
-    if root.ndim == 2 and len(root) <= _FEW:
+    if root.ndim == 2 and len(root) <= _MOST_ASSETS_WRITTEN_OUT:
         # Written out, a small product becomes part of the kernel that reads it.
         return functools.reduce(jnp.add, (root[:, j, None] * row for j, row in enumerate(normals)))
     if root.ndim == 2:

@@ -13,7 +13,7 @@ from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments
-from jaxopt_amer.support.compiling import WIDE, Program, compiled
+from jaxopt_amer.support.compiling import WIDE, compiled
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.settings import shared_devices
@@ -55,7 +55,7 @@ def average(
     # Threads would not inherit a choice among several devices.
     is_plain = jax.device_count() == 1 and not is_traced(fixed)
     if is_plain and not closes_over_tracer(lambda: _block_moments(fixed, np.int32(0))):
-        return _on_threads(_program(is_brief), fixed, blocks, progress, stage)
+        return _on_threads(_block_moments.for_work(is_brief), fixed, blocks, progress, stage)
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
     rounds = blocks if shared_devices() == 1 else -(-blocks // (_TURNS * shared_devices()))
@@ -67,7 +67,7 @@ def prepare_average(
 ) -> Moments | None:
     """`Program.prepare`, for an `average` over inputs of these shapes."""
     fixed = (sampler, inputs, Draws.of(key, Purpose.VALUE, block), np.int32(block))
-    return _program(is_brief).prepare(fixed, np.int32(0))
+    return _block_moments.for_work(is_brief).prepare(fixed, np.int32(0))
 
 
 def gathered(
@@ -97,10 +97,6 @@ def block_size(numbers_per_path: int, largest: int = _LARGEST_BLOCK) -> int:
     while block > CHUNK and block * numbers_per_path > _NUMBERS_IN_CACHE:
         block //= 2
     return block
-
-
-def _program(is_brief: bool) -> Program[..., Moments]:
-    return _block_moments.briefly if is_brief else _block_moments
 
 
 def _on_threads(

@@ -6,7 +6,6 @@ distinct keys, so the numbers can be mixed in without a further hash.
 """
 
 import enum
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
-from jaxopt_amer.montecarlo.philox import philox
-from jaxopt_amer.support.compiling import tiny
-from jaxopt_amer.support.numerics import computed_once
+from jaxopt_amer.montecarlo.philox import philox, philox_rounds
+from jaxopt_amer.support.numerics import computed_once, polynomial
+from jaxopt_amer.support.tracing import is_transformed
 
 CHUNK = 256
 _USES = 8
@@ -53,9 +52,7 @@ class Draws(eqx.Module):
     @staticmethod
     def of(key: PRNGKeyArray, purpose: Purpose, paths: int = CHUNK) -> "Draws":
         """The first `paths` paths of a sample, rounded up to whole chunks."""
-        return Draws(
-            _root(_checked_key(key), np.array(purpose, np.uint32)), np.uint32(0), -(-paths // CHUNK)
-        )
+        return Draws(_root(_checked_key(key), purpose), np.uint32(0), -(-paths // CHUNK))
 
     @property
     def paths(self) -> int:
@@ -107,7 +104,7 @@ def normal_from_bits(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
     """
     centred = _centred(bits)
     rarity = -jax.lax.log((1 - centred) * (1 + centred))
-    above, below = (functools.reduce(lambda y, c: y * rarity + c, terms) for terms in _QUANTILE)
+    above, below = (polynomial(terms, rarity) for terms in _QUANTILE)
     return centred * above / below
 
 
@@ -117,14 +114,16 @@ def _centred(bits: UInt32[Array, "..."]) -> Float32[Array, "..."]:
     return (2 * cell + 1 - 2**23).astype(jnp.float32) * np.float32(2.0**-23)
 
 
-@tiny
-def _root(key: PRNGKeyArray, purpose: np.ndarray) -> UInt32[Array, "2"]:
-    # Any kind of key is folded to two words and hashed by Philox, which is quick to compile.
+def _root(key: PRNGKeyArray, purpose: Purpose) -> UInt32[Array, "2"]:
+    """Any kind of key is folded to two words, and hashed with the purpose."""
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    words = (
-        jnp.resize(data, (2,)) if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
+    # On the host there is nothing to compile.
+    data, mix = (
+        (jnp.asarray(data), philox) if is_transformed() else (np.asarray(data), philox_rounds)
     )
-    return philox(words[0], words[1], 2 * jnp.uint32(purpose) + jnp.arange(2, dtype=jnp.uint32))
+    words = data if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
+    counters = np.arange(2 * purpose, 2 * purpose + 2, dtype=np.uint32)
+    return jax.device_put(mix(words[:1], words[:2][-1:], counters))
 
 
 def _checked_key(key: Any) -> PRNGKeyArray:

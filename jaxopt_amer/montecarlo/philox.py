@@ -19,10 +19,9 @@ _KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
 _ROUNDS = 10
 
 
-@jax.jit
-def philox(first_key: Words, second_key: Words, counter: Words) -> Words:
-    """One random word for each counter. The three arguments broadcast."""
-    zero = jnp.zeros_like(counter)
+def philox_rounds(first_key: Any, second_key: Any, counter: Any) -> Words:
+    """One random word for each counter. The arguments broadcast, and may all be NumPy's."""
+    zero = counter & np.uint32(0)
     a, b, c, d = zero, counter, zero, zero
     for _ in range(_ROUNDS):
         a, b, c, d = (
@@ -35,8 +34,13 @@ def philox(first_key: Words, second_key: Words, counter: Words) -> Words:
     return a ^ b ^ c ^ d
 
 
-def _high_word(words: Words, multiplier: np.uint32) -> Words:
+philox = jax.jit(philox_rounds)
+
+
+def _high_word(words: Any, multiplier: np.uint32) -> Words:
     """The upper half of a 64-bit product."""
+    if isinstance(words, np.ndarray):
+        return _in_64_bits(words, multiplier=int(multiplier))
     return _HIGH_WORD.bind(words, multiplier=int(multiplier))
 
 

@@ -79,9 +79,12 @@ class Program(Generic[Arguments, Result]):
         pool.shutdown(wait=False)
         return jax.tree.map(_zeros, eqx.filter_eval_shape(self._inner, *given))
 
+    def for_work(self, is_brief: bool) -> "Program[Arguments, Result]":
+        """Brief work would take longer to compile well than to do."""
+        return self._briefly if is_brief else self
+
     @functools.cached_property
-    def briefly(self) -> "Program[Arguments, Result]":
-        """The same, for work that would take longer to compile well than to do."""
+    def _briefly(self) -> "Program[Arguments, Result]":
         return Program(self._function, SHORT | self._kind)
 
     @functools.cached_property

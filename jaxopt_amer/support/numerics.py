@@ -1,5 +1,7 @@
 """Array operations that several methods need."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +21,11 @@ def float_type() -> np.dtype:
 def safe_sqrt(value: Array) -> Array:
     """A square root that is zero, with zero slope, at and below zero."""
     return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Highest power first. Unlike `jnp.polyval`, it is no loop, and keeps the precision of `x`."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients)  # pyright: ignore[reportReturnType, reportArgumentType]
 
 
 def single_precision(tree: Any) -> Any:

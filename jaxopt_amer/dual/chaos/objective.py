@@ -122,7 +122,7 @@ def prepare_pass(objective: Objective, sample: Sample) -> None:
 
 def _program(sample: Sample) -> Program[..., tuple[Sums, Coefficients]]:
     # With nothing to simulate, the time goes on matrix products, which are not compiled.
-    return sweep.briefly if isinstance(sample, Stored) else sweep
+    return sweep.for_work(is_brief=isinstance(sample, Stored))
 
 
 def _shares_of_threads(sample: Sample) -> Int[np.ndarray, "threads blocks"] | None:

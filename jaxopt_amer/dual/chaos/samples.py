@@ -1,7 +1,6 @@
 """Normals and payoffs, a block at a time: simulated on demand, or held in memory."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -45,14 +44,9 @@ class Simulated(eqx.Module):
         paths = simulate(self.problem, self.draws.block(index))
         return paths.normals, stop_table(self.problem, paths).astype(self.dtype)
 
-    def kept_if_small(self, meanwhile: Callable[["Stored"], object] = lambda _: None) -> "Sample":
-        """`meanwhile` gets zeros in the shape of what is to be kept."""
+    def kept_if_small(self) -> "Sample":
         numbers = self.paths * (self.problem.steps + 1) * (self.problem.factors + 1)
-        if numbers * self.dtype.itemsize > _MOST_BYTES_KEPT:
-            return self
-        if (blank := _kept.prepare(self)) is not None:
-            meanwhile(blank)
-        return _kept(self)
+        return _kept(self) if numbers * self.dtype.itemsize <= _MOST_BYTES_KEPT else self
 
 
 class Stored(eqx.Module):

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from jaxopt_amer.one_asset.formula import normal_density
+from jaxopt_amer.support.numerics import polynomial
 from jaxopt_amer.support.settings import entry_point
 
 _SCALE = 4.0
@@ -23,10 +24,7 @@ def cdf(x: Array) -> Array:
     t = _SCALE / (_SCALE + jnp.abs(x))
     centred = 2 * t - 1
     # Odd and even powers apart, the chain of operations that wait for each other is half as long.
-    odd, even = (
-        functools.reduce(lambda total, c: total * centred**2 + c, _coefficients()[first::2])
-        for first in (0, 1)
-    )
+    odd, even = (polynomial(_coefficients()[first::2], centred**2) for first in (0, 1))
     mills_ratio = t * (odd * centred + even)
     tail = normal_density(x) * mills_ratio
     return jnp.where(x < 0, tail, 1 - tail)
