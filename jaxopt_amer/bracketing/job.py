@@ -42,8 +42,7 @@ class Job(NamedTuple):
     trials: dict[int | None, Bounds]
 
     def fitted(self, effort: Effort, dates: int | None) -> Fit:
-        self._prepare_valuing(effort, dates)
-        policy, dual = self._fitted("primal", effort.primal, Policy, dates), effort.dual
+        policy, dual = self._policy(effort, dates), effort.dual
         if borrows_network(dual) and isinstance(policy, ValuePolicy):
             dual = ValueMartingale(policy, inner_draws=dual.inner_draws)
         martingale = self._fitted("dual", dual, Martingale, dates)
@@ -71,15 +70,17 @@ class Job(NamedTuple):
             self.trials[dates] = self._aside(fit, paths, "Comparing grids")
         return self.trials[dates]
 
-    def _prepare_valuing(self, effort: Effort, dates: int | None) -> None:
-        """The default methods' shapes are known, so their valuation compiles beside their fit."""
+    def _policy(self, effort: Effort, dates: int | None) -> Policy:
         primal, dual = effort
         is_known = type(primal) is ValueNetwork and borrows_network(dual)
-        if is_known and jax.device_count() == 1 and not is_transformed():
-            policy = primal.stand_in(self.option, self.model, dates)
-            problem = problem_for(self.option, self.model, dates, policy=policy)
-            martingale = NestedMartingale(policy, dual.inner_draws)
-            prepare_bounds(problem, policy, martingale, key=self.key, paths=_PILOT_PATHS)
+        if not is_known or jax.device_count() > 1 or is_transformed():
+            return self._fitted("primal", primal, Policy, dates)
+        # The default methods' shapes are known, so their valuation compiles beside their fit.
+        untrained, run = primal.prepared(self.option, self.model, self.key, dates)
+        problem = problem_for(self.option, self.model, dates, policy=untrained)
+        martingale = NestedMartingale(untrained, dual.inner_draws)
+        prepare_bounds(problem, untrained, martingale, key=self.key, paths=_PILOT_PATHS)
+        return run(self.progress)
 
     def _aside(self, fit: Fit, paths: int, stage: str) -> Bounds:
         keywords = {"purpose": Purpose.PILOT, "progress": self.progress, "stage": stage}

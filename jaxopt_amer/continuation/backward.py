@@ -1,6 +1,7 @@
 """Fits a network at each date, backward from maturity."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,7 +46,7 @@ class Examples(NamedTuple):
     kink: Scalar
 
 
-def fitted_networks(
+def prepared_fit(
     problem: Problem,
     untrained: Network,
     draws: Draws,
@@ -53,9 +54,11 @@ def fitted_networks(
     inner_draws: int,
     steps: int,
     bonus: Float[Array, " dates"] | None,
-    progress: Progress | None,
-) -> Network:
-    """The networks, stacked. Exercise at each date also pays the carry of a wait of `bonus`."""
+) -> Callable[[Progress | None], Network]:
+    """Starts to compile a fit, and returns what runs it and gives the networks, stacked.
+
+    Exercise at each date also pays the carry of a wait of `bonus`.
+    """
     dates = np.arange(problem.steps, dtype=np.int32)
     efforts = np.full_like(dates, steps)
     efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
@@ -75,22 +78,26 @@ def fitted_networks(
         network = _refitted(successor, examples(fixed, successor, date, state, bonus), date, steps)
         return network, network
 
-    with one_blas_thread():
-        states = scan(_onward, (problem, draws), blank, dates, is_compiled=True)[1]
-        fitted = scan(
-            fit_date,
-            fixed,
-            untrained,
-            (dates, states, efforts, bonus),
-            reverse=True,
-            is_compiled=True,
-            progress=progress,
-            stage="Fitting",
-        )[1]
-    join = jnp.concatenate if is_traced(fitted) else np.concatenate
-    return jax.device_put(
-        jax.tree.map(lambda rest, last: join([rest, last[None]]), fitted, untrained)
-    )
+    def run(progress: Progress | None) -> Network:
+        with one_blas_thread():
+            states = scan(_onward, (problem, draws), blank, dates, is_compiled=True)[1]
+            items = (dates, states, efforts, bonus)
+            fitted = scan(
+                fit_date,
+                fixed,
+                untrained,
+                items,
+                reverse=True,
+                is_compiled=True,
+                stage="Fitting",
+                progress=progress,
+            )[1]
+        join = jnp.concatenate if is_traced(fitted) else np.concatenate
+        return jax.device_put(
+            jax.tree.map(lambda rest, last: join([rest, last[None]]), fitted, untrained)
+        )
+
+    return run
 
 
 @compiled(SHORT)

@@ -1,12 +1,16 @@
 """Fits the continuation value at each date, backward from maturity."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxopt_amer.continuation.anchors import anchors_of, corrections
-from jaxopt_amer.continuation.backward import fitted_networks
+from jaxopt_amer.continuation.backward import prepared_fit
 from jaxopt_amer.continuation.inner import checked_inner_draws
 from jaxopt_amer.continuation.network import Network
 from jaxopt_amer.continuation.policy import AnchoredPolicy, ValuePolicy
@@ -23,6 +27,12 @@ from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.settings import fitting
 from jaxopt_amer.support.tracing import frozen
+
+
+class PreparedFit(NamedTuple):
+    untrained: ValuePolicy
+    """It has the shapes of the policy that `run` gives."""
+    run: Callable[[Progress | None], ValuePolicy]
 
 
 class ValueNetwork(Readable):
@@ -61,20 +71,13 @@ class ValueNetwork(Readable):
         progress: Progress | None = None,
     ) -> ValuePolicy:
         """Fits the policy. `dates` is the grid of an American option."""
-        return self._policy(option, model, dates, Draws.of(key, Purpose.FIT, self.paths), progress)
+        return self.prepared(option, model, key, dates).run(progress)
 
-    def stand_in(self, option: Option, model: Model, dates: int | None) -> ValuePolicy:
-        """An untrained policy with the shapes of a fitted one, at no cost."""
-        return self._policy(option, model, dates, None, None)
-
-    def _policy(
-        self,
-        option: Option,
-        model: Model,
-        dates: int | None,
-        draws: Draws | None,
-        progress: Progress | None,
-    ) -> ValuePolicy:
+    def prepared(
+        self, option: Option, model: Model, key: PRNGKeyArray, dates: int | None
+    ) -> PreparedFit:
+        """The first half of `fit`, for a caller with other things to do while it compiles."""
+        draws = Draws.of(key, Purpose.FIT, self.paths)
         problem = frozen(Problem.of(option, model, dates=dates))
         domain, anchors = Domain.of(problem), anchors_of(problem)
         coarse, bonus, margins = problem.thinned(anchors), None, None
@@ -82,17 +85,18 @@ class ValueNetwork(Readable):
         if problem.coverage.needs_ceiling:
             bonus, margins = corrections(anchors, coarse.times)
         untrained = Network.untrained(domain.features, self.width, problem.rights.shape)
-        if draws is None:
-            networks = jax.tree.map(lambda x: np.stack([x] * len(coarse.times)), untrained)
-        else:
-            effort = {"inner_draws": self.inner_draws, "steps": self.steps}
-            networks = fitted_networks(
-                coarse, untrained, draws, **effort, bonus=bonus, progress=progress
-            )
+        run = prepared_fit(
+            coarse, untrained, draws, inner_draws=self.inner_draws, steps=self.steps, bonus=bonus
+        )
+        networks = jax.tree.map(lambda x: np.stack([x] * len(coarse.times)), untrained)
         if margins is None:
-            return ValuePolicy(networks, domain)
-        domain = OpenDomain(**vars(domain)) if isinstance(dates, ChosenDates) else domain
-        return AnchoredPolicy(networks, domain, coarse.grid.clock, jax.device_put(margins))
+            blank = ValuePolicy(networks, domain)
+        else:
+            domain = OpenDomain(**vars(domain)) if isinstance(dates, ChosenDates) else domain
+            blank = AnchoredPolicy(networks, domain, coarse.grid.clock, jax.device_put(margins))
+        return PreparedFit(
+            blank, lambda progress: dataclasses.replace(blank, networks=run(progress))
+        )
 
     def _require_memory(self, problem: Problem, features: int) -> None:
         weights = (self.width + 1) * (features + 2)
