@@ -19,6 +19,7 @@ from jaxopt_amer.montecarlo.draws import Purpose
 from jaxopt_amer.montecarlo.interfaces import Martingale, Policy, require_fitted
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.progress import Progress
+from jaxopt_amer.support.threads import meanwhile
 from jaxopt_amer.support.tracing import is_transformed
 
 _PILOT_PATHS = 2048
@@ -78,9 +79,9 @@ class Job(NamedTuple):
         # The default methods' shapes are known, so their valuation compiles beside their fit.
         untrained, run = primal.prepared(self.option, self.model, self.key, dates)
         problem = problem_for(self.option, self.model, dates, policy=untrained)
-        martingale = NestedMartingale(untrained, dual.inner_draws)
-        prepare_bounds(problem, untrained, martingale, key=self.key, paths=_PILOT_PATHS)
-        return run(self.progress)
+        fit = Fit(problem, untrained, NestedMartingale(untrained, dual.inner_draws))
+        with meanwhile(lambda: prepare_bounds(*fit, key=self.key, paths=_PILOT_PATHS)):
+            return run(self.progress)
 
     def _aside(self, fit: Fit, paths: int, stage: str) -> Bounds:
         keywords = {"purpose": Purpose.PILOT, "progress": self.progress, "stage": stage}

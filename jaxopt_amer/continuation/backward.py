@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.continuation.inner import mean_ahead
-from jaxopt_amer.continuation.network import Network, one_blas_thread
+from jaxopt_amer.continuation.network import Network, loaded_blas
 from jaxopt_amer.continuation.policy import best_value, continuation_by
 from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.montecarlo.ceiling import carry_of
@@ -72,6 +72,8 @@ def prepared_fit(
     _onward.prepare((problem, draws), blank, dates[0])
     shapes = examples.prepare(fixed, untrained, dates[0], blank, first_bonus)
     _refitted.prepare(untrained, shapes, dates[0], efforts[0])
+    # The search for libraries holds the loader's lock, so it must not run beside another thread.
+    blas = loaded_blas()
 
     def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
         date, state, steps, bonus = item
@@ -79,7 +81,7 @@ def prepared_fit(
         return network, network
 
     def run(progress: Progress | None) -> Network:
-        with one_blas_thread():
+        with blas.limit(limits=1):
             states = scan(_onward, (problem, draws), blank, dates, is_compiled=True)[1]
             items = (dates, states, efforts, bonus)
             fitted = scan(

@@ -4,7 +4,6 @@ One hidden layer has few enough weights for Gauss-Newton steps, of which a handf
 accuracy that takes thousands of first-order steps.
 """
 
-import contextlib
 import dataclasses
 import functools
 import importlib
@@ -138,11 +137,12 @@ class Network(eqx.Module):
         return self.layers._replace(inner=inner)
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[object]:
-    """For the length of a fit. Its Cholesky factors are too small to gain from threads, and on a
-    busy machine OpenBLAS's spinning threads make each one hundreds of times slower."""
+@functools.cache
+def loaded_blas() -> threadpoolctl.ThreadpoolController:
+    """A fit keeps these to one thread. Its Cholesky factors are too small to gain from more, and
+    on a busy machine OpenBLAS's spinning threads make each one hundreds of times slower."""
     importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited.
-    return threadpoolctl.threadpool_limits(1, user_api="blas")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _ramp(z: Array) -> Array:

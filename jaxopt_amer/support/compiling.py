@@ -69,7 +69,7 @@ class Program(Generic[Arguments, Result]):
     def prepare(self, *given: Any) -> Result | None:
         """Starts to compile for such arguments on another thread, unless they are traced.
 
-        Gives zeros in the shape of the result. Tracing stays on this thread: it runs a user's code.
+        Gives zeros in the shape of the result.
         """
         if is_transformed():
             return None

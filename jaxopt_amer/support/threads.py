@@ -1,6 +1,7 @@
 """Runs compiled code on several cores at once."""
 
 import collections
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -30,6 +31,14 @@ def for_a_thread(task: Callable[[Item], Result]) -> Callable[[Item], Result]:
             return task(item)
 
     return run
+
+
+@contextlib.contextmanager
+def meanwhile(preparation: Callable[[], object]) -> Iterator[None]:
+    """Runs `preparation` beside the body. Any error is left for the real work to raise."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(for_a_thread(lambda _: preparation()), None)
+        yield
 
 
 def in_order(
