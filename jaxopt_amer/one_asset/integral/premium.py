@@ -49,7 +49,7 @@ def fit_boundary(scheme: Scheme, put: PlainPut) -> tuple[SolvedBoundary, Array]:
     worthwhile = (rate >= 0) & (rate + jnp.maximum(-dividend_yield, 0) > eps)
     real = worthwhile & (deviation > 0.05 * eps**0.5)
     market = Market(rate, dividend_yield, deviation).only(real)
-    horizon = scheme.horizon / jnp.maximum(market.relaxation, scheme.horizon)
+    horizon = scheme.horizon / jnp.maximum(jax.lax.stop_gradient(market.relaxation), scheme.horizon)
     return SolvedBoundary(market, horizon, solve_depth(scheme, market.over(horizon))), real
 
 
@@ -92,8 +92,8 @@ def _premium(scheme: Scheme, boundary: SolvedBoundary, distance: Array) -> Array
         return interest - dividends * cdf(d - deviation), deviation
 
     x, weights = (jnp.asarray(a[:, None], float) for a in gauss_legendre(scheme.price_points))
-    # Delta and gamma are smoother on panels that do not move with the spot.
-    split = _split(boundary, jax.lax.stop_gradient(distance))
+    # The Greeks are smoother, and cheaper, on panels that do not move.
+    split = _split(*jax.lax.stop_gradient((boundary, distance)))
     elapsed = jnp.concatenate([split * x**2, split + (1 - split) * x])
     weight = jnp.concatenate([split * 2 * x * weights, (1 - split) * weights])
     weight *= 3 * (1 - elapsed) ** 2
