@@ -107,11 +107,10 @@ def final_size(
 ) -> tuple[int, bool]:
     """The paths of the final sample, and whether the budget kept them down."""
     needed, budget = paths_needed(pilot, tolerance), max_paths or _default_budget(fit)
-    is_any_time = fit.problem.coverage.needs_ceiling
-    if max_paths is None and (is_any_time or fit.problem.steps >= MANY_DATES):
+    is_long = fit.problem.coverage.needs_ceiling or fit.problem.steps >= MANY_DATES
+    if max_paths is None and is_long:
         # Long walks are slow, so the second half is kept for an interval that is far too wide.
-        fallback = tolerance * (2 if is_any_time else 2.5)
-        budget = min(budget, max(budget // 2, paths_needed(pilot, fallback)))
+        budget = min(budget, max(budget // 2, paths_needed(pilot, 2 * tolerance)))
     return min(needed, budget), needed >= budget
 
 

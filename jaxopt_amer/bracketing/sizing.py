@@ -13,6 +13,8 @@ _FEWEST_PATHS = 4096
 _FINE_GRID, _FEWEST_ON_FINE_GRID = 200, 2048
 # The pilot's variance is itself noisy, and more often too low than too high.
 _SAFETY = 2.2
+# Where so few paths pay, half the variance is in errors too rare for any pilot to meet.
+_RARE = 1 / 16
 
 
 def checked_tolerance(tolerance: float) -> float:
@@ -39,7 +41,8 @@ def paths_needed(pilot: Bounds, tolerance: float) -> int:
     room = width - gap(pilot)
     # Where the gap alone is too wide, more paths only help until the noise is small beside it.
     room = room if room >= gap(pilot) / 8 else gap(pilot) / 3
-    needed = _SAFETY * int(pilot.paths) * (noise(pilot) / room) ** 2
+    safety = _SAFETY * (2 if pilot.paying_paths < _RARE * pilot.paths else 1)
+    needed = safety * int(pilot.paths) * (noise(pilot) / room) ** 2
     fewest = _FEWEST_ON_FINE_GRID if len(pilot.allowance) > _FINE_GRID else _FEWEST_PATHS
     return max(fewest, math.ceil(needed / MARTINGALE_BLOCK) * MARTINGALE_BLOCK)
 
