@@ -32,7 +32,6 @@ from hypothesis import settings
 from jaxopt_amer.support import compiling
 
 jax.config.update("jax_enable_x64", True)
-# Each collection walks all that JAX has cached.
 gc.set_threshold(1_000_000)
 # Most programs run once, on little, and so are not worth optimising. The package's hot loops are.
 _UNOPTIMISED = "jax_disable_most_optimizations"
@@ -46,6 +45,14 @@ os.environ["JAXOPT_AMER_CACHE"] = str(CACHE.parent)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def frozen_garbage():
+    """Each collection would walk all that JAX has cached, and pytest makes several at its end."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

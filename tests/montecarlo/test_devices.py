@@ -51,6 +51,14 @@ model = { spot = 100, rate = 0.07, vol = 0.3 }
 """
 
 
+@pytest.fixture(scope="module", autouse=True)
+def unoptimised():
+    """These processes compile much, and run little."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        yield
+
+
 def results(processes, devices=None):
     def arguments(address, number):
         shared = {"coordinator": address, "processes": processes, "process_id": number}
