@@ -147,7 +147,7 @@ def _slopes(
     """Zero for each moving leaf, or under tracing NaN where the derivative in it is wrong."""
     if not any(doubts):
         return jnp.zeros(len(moving))
-    wrong = audited(subject, moving, doubts, draws, blocks)
+    wrong = _audited_whole(subject, moving, doubts, draws, blocks)
     if is_traced(wrong):
         return jnp.where(wrong.held | wrong.free, jnp.nan, 0)
     names = np.array([_name(jax.tree.leaves_with_path(subject)[i][0]) for i in moving])
@@ -157,6 +157,11 @@ def _slopes(
     if free:
         warn(_RULE.format(free))
     return jnp.zeros(len(moving))
+
+
+# Inside a rule, reverse mode spends seconds taking a program apart. It leaves a custom one whole.
+_audited_whole = eqx.filter_custom_jvp(audited)
+_audited_whole.def_jvp(lambda given, _: (_audited_whole(*given), Doubts(None, None)))
 
 
 def _name(path: tuple[Any, ...]) -> str:
