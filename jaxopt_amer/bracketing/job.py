@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jaxopt_amer.bracketing.efforts import FIRST, MANY_DATES, Effort
 from jaxopt_amer.bracketing.sizing import paths_needed
 from jaxopt_amer.continuation.policy import ValuePolicy
-from jaxopt_amer.continuation.value_network import ValueNetwork
+from jaxopt_amer.continuation.value_network import ValueNetwork, prepared
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.value_martingale import NestedMartingale, ValueMartingale
 from jaxopt_amer.models.base import Model
@@ -77,7 +77,7 @@ class Job(NamedTuple):
         if not is_known or jax.device_count() > 1 or is_transformed():
             return self._fitted("primal", primal, Policy, dates)
         # The default methods' shapes are known, so their valuation compiles beside their fit.
-        untrained, run = primal.prepared(self.option, self.model, self.key, dates)
+        untrained, run = prepared(primal, self.option, self.model, self.key, dates)
         problem = problem_for(self.option, self.model, dates, policy=untrained)
         fit = Fit(problem, untrained, NestedMartingale(untrained, dual.inner_draws))
         with meanwhile(lambda: prepare_bounds(*fit, key=self.key, paths=_PILOT_PATHS)):

@@ -64,10 +64,8 @@ def prepared_fit(
     efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
     examples = _examples.for_work(problem.is_brief and draws.paths * inner_draws <= _BRIEF_DRAWS)
     problem = problem if is_traced((problem, draws)) else problem.padded()
-    fixed, blank = (
-        (problem, draws, inner_draws),
-        np.zeros((problem.state_size, draws.paths), np.float32),
-    )
+    fixed = (problem, draws, inner_draws)
+    blank: Any = np.zeros((problem.state_size, draws.paths), np.float32)
     first_bonus, bonus = (None, None) if bonus is None else (bonus[1], bonus[1:])
     _onward.prepare((problem, draws), blank, dates[0])
     shapes = examples.prepare(fixed, untrained, dates[0], blank, first_bonus)

@@ -68,7 +68,8 @@ def mean_ahead(
 
         if own is None:
             return others()
-        return jax.lax.cond(turn < inner.turns, others, lambda: jnp.tile(own.spare(index), batch))
+        own_spare = own.spare
+        return jax.lax.cond(turn < inner.turns, others, lambda: jnp.tile(own_spare(index), batch))
 
     def add(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
         normals, weight, calm, total = carry

@@ -71,40 +71,40 @@ class ValueNetwork(Readable):
         progress: Progress | None = None,
     ) -> ValuePolicy:
         """Fits the policy. `dates` is the grid of an American option."""
-        return self.prepared(option, model, key, dates).run(progress)
+        return prepared(self, option, model, key, dates).run(progress)
 
-    def prepared(
-        self, option: Option, model: Model, key: PRNGKeyArray, dates: int | None
-    ) -> PreparedFit:
-        """The first half of `fit`, for a caller with other things to do while it compiles."""
-        draws = Draws.of(key, Purpose.FIT, self.paths)
-        problem = frozen(Problem.of(option, model, dates=dates))
-        domain, anchors = Domain.of(problem), anchors_of(problem)
-        coarse, bonus, margins = problem.thinned(anchors), None, None
-        self._require_memory(coarse, domain.features)
-        if problem.coverage.needs_ceiling:
-            bonus, margins = corrections(anchors, coarse.times)
-        untrained = Network.untrained(domain.features, self.width, problem.rights.shape)
-        run = prepared_fit(
-            coarse, untrained, draws, inner_draws=self.inner_draws, steps=self.steps, bonus=bonus
-        )
-        networks = jax.tree.map(lambda x: np.stack([x] * len(coarse.times)), untrained)
-        if margins is None:
-            blank = ValuePolicy(networks, domain)
-        else:
-            domain = OpenDomain(**vars(domain)) if isinstance(dates, ChosenDates) else domain
-            blank = AnchoredPolicy(networks, domain, coarse.grid.clock, jax.device_put(margins))
-        return PreparedFit(
-            blank, lambda progress: dataclasses.replace(blank, networks=run(progress))
-        )
 
-    def _require_memory(self, problem: Problem, features: int) -> None:
-        weights = (self.width + 1) * (features + 2)
-        per_path = 2 * (problem.steps + 2) * problem.state_size + 4 * problem.factors + 2 * weights
-        per_path += 12 * problem.rights.count * problem.rights.waits
-        require_memory(
-            4 * (self.paths * per_path + 4 * weights**2),
-            f"Fitting a network of width {self.width:,} on {self.paths:,} paths of "
-            f"{problem.model.assets:,} assets and {problem.steps:,} dates",
-            "Use fewer paths, dates or assets, or a smaller width.",
-        )
+def prepared(
+    method: ValueNetwork, option: Option, model: Model, key: PRNGKeyArray, dates: int | None
+) -> PreparedFit:
+    """The first half of `method.fit`, for a caller with other things to do while it compiles."""
+    draws = Draws.of(key, Purpose.FIT, method.paths)
+    problem = frozen(Problem.of(option, model, dates=dates))
+    domain, anchors = Domain.of(problem), anchors_of(problem)
+    coarse, bonus, margins = problem.thinned(anchors), None, None
+    _require_memory(method, coarse, domain.features)
+    if problem.coverage.needs_ceiling:
+        bonus, margins = corrections(anchors, coarse.times)
+    untrained = Network.untrained(domain.features, method.width, problem.rights.shape)
+    run = prepared_fit(
+        coarse, untrained, draws, inner_draws=method.inner_draws, steps=method.steps, bonus=bonus
+    )
+    networks = jax.tree.map(lambda x: np.stack([x] * len(coarse.times)), untrained)
+    if margins is None:
+        blank = ValuePolicy(networks, domain)
+    else:
+        domain = OpenDomain(**vars(domain)) if isinstance(dates, ChosenDates) else domain
+        blank = AnchoredPolicy(networks, domain, coarse.grid.clock, jax.device_put(margins))
+    return PreparedFit(blank, lambda progress: dataclasses.replace(blank, networks=run(progress)))
+
+
+def _require_memory(method: ValueNetwork, problem: Problem, features: int) -> None:
+    weights = (method.width + 1) * (features + 2)
+    per_path = 2 * (problem.steps + 2) * problem.state_size + 4 * problem.factors + 2 * weights
+    per_path += 12 * problem.rights.count * problem.rights.waits
+    require_memory(
+        4 * (method.paths * per_path + 4 * weights**2),
+        f"Fitting a network of width {method.width:,} on {method.paths:,} paths of "
+        f"{problem.model.assets:,} assets and {problem.steps:,} dates",
+        "Use fewer paths, dates or assets, or a smaller width.",
+    )

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float32, PRNGKeyArray, UInt32
 
 from jaxopt_amer.montecarlo.philox import philox, philox_rounds
 from jaxopt_amer.support.numerics import computed_once, polynomial
-from jaxopt_amer.support.tracing import is_transformed
+from jaxopt_amer.support.tracing import is_traced
 
 CHUNK = 256
 _USES = 8
@@ -118,9 +118,7 @@ def _root(key: PRNGKeyArray, purpose: Purpose) -> UInt32[Array, "2"]:
     """Any kind of key is folded to two words, and hashed with the purpose."""
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     # On the host there is nothing to compile.
-    data, mix = (
-        (jnp.asarray(data), philox) if is_transformed() else (np.asarray(data), philox_rounds)
-    )
+    data, mix = (data, philox) if is_traced(data) else (np.asarray(data), philox_rounds)
     words = data if len(data) < 4 else data[:2] * np.uint32(0x9E3779B1) + data[2:4]
     counters = np.arange(2 * purpose, 2 * purpose + 2, dtype=np.uint32)
     return jax.device_put(mix(words[:1], words[:2][-1:], counters))

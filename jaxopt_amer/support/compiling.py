@@ -67,11 +67,11 @@ class Program(Generic[Arguments, Result]):
         return self._outer(*given, **named)
 
     def prepare(self, *given: Any) -> Result | None:
-        """Starts to compile for such arguments on another thread, unless they are traced.
+        """Starts to compile for such arguments on another thread, unless a call would not.
 
         Gives zeros in the shape of the result.
         """
-        if is_transformed():
+        if is_transformed() or jax.config.values["jax_disable_jit"]:
             return None
         lowered, pool = self._outer.lower(*given), ThreadPoolExecutor(1)
         # Any error is left for the real call to raise.

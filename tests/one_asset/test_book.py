@@ -100,3 +100,13 @@ def test_an_endless_life_gives_the_perpetual_put():
     market = {"spot": 100, "strike": 100, "rate": 0.05, "vol": 0.3}
     prices = ja.price_book(type="P", maturity=[1e3, 1e4, 1e6], **market)["price"]
     np.testing.assert_allclose(prices, (100 - level) * (level / 100) ** power, atol=2e-3)
+
+
+def test_vega_over_a_life_beyond_the_boundarys_horizon():
+    terms = {"type": "call", "spot": 106, "strike": 100, "maturity": 35, "rate": 0.042}
+    terms["dividend_yield"] = 0.079
+    below, above = ja.price_book(
+        **terms, vol=[0.0709, 0.0711], engine=ja.IntegralEquation("precise")
+    )["price"]
+    vega = ja.price_book(**terms, vol=[0.071], greeks=True)["vega"]
+    assert vega == pytest.approx((above - below) / 2e-4, rel=3e-3)

@@ -114,7 +114,7 @@ def where_tested(rule: DatedRule, *, continuous: bool) -> DatedRule:
     problem = rule.problem
     if not eqx.is_inexact_array(vars(problem.model).get("spot")):
         return rule
-    factors = jnp.asarray(_FACTORS)
+    factors = jnp.asarray(_FACTORS, problem.times.dtype)
     prices, time = problem.prices(problem.start(1)) * factors, problem.times[0 if continuous else 1]
     gap = gaps(rule.boundary, prices, time, problem.option, problem.model)
     spread, drift = rule.step_scales()
