@@ -11,7 +11,7 @@ from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.dual.chaos.expansion import Expansion
 from jaxopt_amer.dual.chaos.functions import SHARPNESS, published_dates
 from jaxopt_amer.dual.chaos.martingale import ChaosMartingale
-from jaxopt_amer.dual.chaos.objective import Objective, Sums
+from jaxopt_amer.dual.chaos.objective import Objective, Sums, prepare_pass
 from jaxopt_amer.dual.chaos.polyak import Record, polyak_descent
 from jaxopt_amer.dual.chaos.samples import Sample, Simulated, Stored, block_count, checked_sample
 from jaxopt_amer.dual.chaos.smooth import SmoothDescent
@@ -192,6 +192,8 @@ class WienerChaos(Readable):
         over = published_dates(late_start) if self.descent == "polyak" and not signed else "paying"
         objective = Objective(expansion, late_start, over, signed)
         if is_fixed and isinstance(sample, Simulated):
+            if self.descent == "polyak" and (stand_in := sample.stand_in()) is not None:
+                prepare_pass(objective, stand_in)  # It compiles while the sample is drawn.
             sample = sample.kept_if_small()
         if self.descent == "polyak":
             passes = self.steps or _WHOLE_SAMPLE_STEPS

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopt_amer.dual.chaos.expansion import Coefficients
-from jaxopt_amer.dual.chaos.objective import Objective, Sums, prepare_pass, whole_pass
+from jaxopt_amer.dual.chaos.objective import Objective, Sums, whole_pass
 from jaxopt_amer.dual.chaos.samples import Sample
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.support.cautions import warn
@@ -38,7 +38,6 @@ def polyak_descent(
     objective: Objective, sample: Sample, passes: int, tolerance: Array, progress: Progress | None
 ) -> tuple[Coefficients, Sums, Record]:
     """The best coefficients that `passes` passes find, and their sums."""
-    prepare_pass(objective, sample)
     search, fixed = _start(objective.expansion.size, passes), (objective, sample, tolerance)
     if is_transformed():
         search = repeat(_advance, fixed, search, passes)

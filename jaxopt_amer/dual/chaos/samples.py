@@ -45,8 +45,16 @@ class Simulated(eqx.Module):
         return paths.normals, stop_table(self.problem, paths).astype(self.dtype)
 
     def kept_if_small(self) -> "Sample":
+        return _kept(self) if self._is_small else self
+
+    def stand_in(self) -> "Sample | None":
+        """`Program.prepare`, for `kept_if_small`."""
+        return _kept.prepare(self) if self._is_small else self
+
+    @property
+    def _is_small(self) -> bool:
         numbers = self.paths * (self.problem.steps + 1) * (self.problem.factors + 1)
-        return _kept(self) if numbers * self.dtype.itemsize <= _MOST_BYTES_KEPT else self
+        return numbers * self.dtype.itemsize <= _MOST_BYTES_KEPT
 
 
 class Stored(eqx.Module):
