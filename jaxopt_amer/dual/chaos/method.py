@@ -192,9 +192,11 @@ class WienerChaos(Readable):
         over = published_dates(late_start) if self.descent == "polyak" and not signed else "paying"
         objective = Objective(expansion, late_start, over, signed)
         if is_fixed and isinstance(sample, Simulated):
-            if self.descent == "polyak" and (stand_in := sample.stand_in()) is not None:
+            # Batches must stay random, but a whole pass may take the paths in any order.
+            sort = self.descent == "polyak" and late_start
+            if self.descent == "polyak" and (stand_in := sample.stand_in(sort=sort)) is not None:
                 prepare_pass(objective, stand_in)  # It compiles while the sample is drawn.
-            sample = sample.kept_if_small()
+            sample = sample.kept_if_small(sort=sort)
         if self.descent == "polyak":
             passes = self.steps or _WHOLE_SAMPLE_STEPS
             found = polyak_descent(objective, sample, passes, frozen(self.tolerance), progress)
@@ -202,7 +204,7 @@ class WienerChaos(Readable):
             found = self._smooth_descent(objective, sample, is_fixed).run(progress)
         found = local(found)
         coefficients, (in_sample, variance, history) = found[0], _summary(*found[1:])
-        if not is_traced(found) and not np.isfinite(in_sample.value + coefficients.sum()):
+        if not is_traced(found) and not np.isfinite(np.append(coefficients, in_sample.value)).all():
             raise ValueError(
                 "The chaos fit gave NaN or infinity. Either the payoffs overflow or are NaN (check "
                 "vol, rate and maturity), or the optimizer diverged (lower its learning rate)."

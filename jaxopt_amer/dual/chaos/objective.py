@@ -80,8 +80,20 @@ class Objective(eqx.Module):
         included: Bool[Array, " paths"],
     ) -> tuple[Sums, Matrices]:
         """The sums over the included paths, and the gradient of `smooth`."""
+        increments = self.expansion.increments(matrices, normals)
+        sums, weights = self.scored(increments, sharpness, payoffs, included)
+        return sums, self.expansion.gradient(weights, normals)
+
+    def scored(
+        self,
+        increments: PerStep,
+        sharpness: Array,
+        payoffs: PerDate,
+        included: Bool[Array, " paths"],
+    ) -> tuple[Sums, PerStep]:
+        """The same sums, and the gradient in the increments."""
         running = running_steps(payoffs, self.late_start)
-        martingale = accumulate(running * self.expansion.increments(matrices, normals))
+        martingale = accumulate(running * increments)
         hard, smooth, shares = _maxima(payoffs - martingale, self._counted(payoffs), sharpness)
         # A step's increment is subtracted at every later date.
         weights = -jax.lax.cumsum(shares[1:], reverse=True) * (running & included)
@@ -91,7 +103,7 @@ class Objective(eqx.Module):
         rows = [jnp.ones_like(hard), paying, hard, hard, smooth, today, payoffs[-1]]
         sums = Sums(*jnp.where(included, jnp.stack(rows), 0).astype(float_type()).sum(axis=1))
         scatter = jnp.sum(jnp.where(included, hard - sums.value, 0) ** 2)
-        return sums._replace(scatter=scatter), self.expansion.gradient(weights, normals)
+        return sums._replace(scatter=scatter), weights
 
     def _counted(self, payoffs: PerDate) -> Bool[Array, "dates paths"]:
         if self.over == "paying":
@@ -170,7 +182,19 @@ def _own_share(
     def on_block(index: Any) -> tuple[Sums, Matrices]:
         included = jnp.arange(sample.block_paths) < sample.paths - index * sample.block_paths
         beta = sharpness.astype(sample.dtype)
-        return objective.on_block(matrices, beta, *sample.block(index), included)
+
+        def in_full() -> tuple[Sums, Matrices]:
+            return objective.on_block(matrices, beta, *sample.block(index), included)
+
+        if not (isinstance(sample, Stored) and sample.has_idle_blocks):
+            return in_full()
+        payoffs = sample.payoffs[index]
+
+        def idle() -> tuple[Sums, Matrices]:
+            sums, _ = objective.scored(jnp.zeros_like(payoffs[1:]), beta, payoffs, included)
+            return sums, jax.tree.map(jnp.zeros_like, matrices)
+
+        return jax.lax.cond(running_steps(payoffs, objective.late_start).any(), in_full, idle)
 
     # Under autodiff, recomputing each block keeps the memory to that of one.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]

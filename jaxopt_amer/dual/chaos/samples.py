@@ -1,5 +1,6 @@
 """Normals and payoffs, a block at a time: simulated on demand, or held in memory."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.contracts.payoffs import checked_payoff_table
+from jaxopt_amer.contracts.payoffs import checked_payoff_table, worth_taking
 from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.paths import simulate, stop_table
 from jaxopt_amer.montecarlo.problem import Problem
@@ -20,6 +21,8 @@ from jaxopt_amer.support.tracing import is_traced
 
 # Simulating costs as much as a pass, so a fixed sample is kept unless it is larger than this.
 _MOST_BYTES_KEPT = 2**29
+# This many blocks are sorted together, so that no second copy of the sample is held.
+_SORTED_TOGETHER = 16
 _PATHS_CHECKED = 50_000
 # A true sample fails one check of its moments with a probability of about exp(-_SURPRISE).
 _SURPRISE = 25
@@ -44,12 +47,13 @@ class Simulated(eqx.Module):
         paths = simulate(self.problem, self.draws.block(index))
         return paths.normals, stop_table(self.problem, paths).astype(self.dtype)
 
-    def kept_if_small(self) -> "Sample":
-        return _kept(self) if self._is_small else self
+    def kept_if_small(self, *, sort: bool = False) -> "Sample":
+        """`sort` gathers the paths that never pay into blocks of their own."""
+        return _kept(self, sort) if self._is_small else self
 
-    def stand_in(self) -> "Sample | None":
+    def stand_in(self, *, sort: bool) -> "Sample | None":
         """`Program.prepare`, for `kept_if_small`."""
-        return _kept.prepare(self) if self._is_small else self
+        return _kept.prepare(self, sort) if self._is_small else self
 
     @property
     def _is_small(self) -> bool:
@@ -63,6 +67,8 @@ class Stored(eqx.Module):
     normals: Float[Array, "blocks steps factors block"]
     payoffs: Float[Array, "blocks dates block"]
     paths: int = eqx.field(static=True)
+    has_idle_blocks: bool = eqx.field(static=True, default=False)
+    """Whether it is worth looking for blocks in which no path pays before maturity."""
 
     @staticmethod
     @eqx.filter_jit
@@ -147,6 +153,21 @@ def _require_standard(normals: Float[np.ndarray, "paths steps factors"]) -> None
 
 
 @compiled(SHORT)
-def _kept(sample: Simulated) -> Stored:
-    normals, payoffs = jax.lax.map(sample.block, jnp.arange(block_count(sample)))
-    return Stored(normals, payoffs, sample.paths)
+def _kept(sample: Simulated, sort: bool) -> Stored:
+    if not sort or block_count(sample) < _SORTED_TOGETHER:
+        normals, payoffs = jax.lax.map(sample.block, jnp.arange(block_count(sample)))
+        return Stored(normals, payoffs, sample.paths)
+    draws = dataclasses.replace(sample.draws, chunks=sample.draws.chunks * _SORTED_TOGETHER)
+    groups = dataclasses.replace(sample, draws=draws)
+
+    def sorted_blocks(index: Array) -> list[Array]:
+        arrays = _, payoffs = groups.block(index)
+        # The padding stays at the end.
+        is_padding = jnp.arange(draws.paths) >= sample.paths - index * draws.paths
+        is_idle = is_padding | ~worth_taking(payoffs[:-1]).any(axis=0)
+        order = jnp.argsort(is_idle, stable=True).reshape(_SORTED_TOGETHER, -1)
+        return jax.vmap(lambda block: [array[..., block] for array in arrays])(order)
+
+    found = jax.lax.map(sorted_blocks, jnp.arange(block_count(groups)))
+    normals, payoffs = (array.reshape(-1, *array.shape[2:]) for array in found)
+    return Stored(normals, payoffs, sample.paths, has_idle_blocks=True)

@@ -96,6 +96,14 @@ def test_lbfgs_reaches_the_minimum_of_a_fixed_sample(key):
     assert bound(fitted, key).value < 1.05 * PRICE
 
 
+def test_skipping_the_paths_that_never_pay_leaves_the_fit_as_it_was(key):
+    normals, payoffs = arrays(key, Purpose.DUAL_FIT, 20_000)
+    assert np.mean(~payoffs[:, :-1].any(axis=1)) > 0.25
+    skipping, whole = PUBLISHED.fit(*basket(), key=key), PUBLISHED.fit_paths(normals, payoffs)
+    np.testing.assert_allclose(skipping.history.value[:4], whole.history.value[:4], rtol=1e-5)
+    assert skipping.in_sample.stderr == pytest.approx(float(whole.in_sample.stderr), rel=1e-3)
+
+
 def test_without_a_late_start_the_martingale_moves_from_today(key):
     late = PUBLISHED.fit(*basket(), key=key)
     early = ja.WienerChaos(descent="polyak", late_start=False).fit(*basket(), key=key)
