@@ -45,8 +45,8 @@ MOST_BYTES = 2**30
 # to any of them needs a new VERSION and a migration; tests/data/saved holds the evidence.
 # Version 2 adds "anchored-policy" and "open-domain", the fields of _ADDED, and for
 # several rights the axes of the contract's states to a network's or a polynomial's outputs.
-# Version 3 has one axis of modes in place of those two, a value policy's `features`, and the
-# three kinds of the local chaos.
+# Version 3 has one axis of modes in place of those two, a value policy's `features`, a
+# network's `rivals`, and the three kinds of the local chaos.
 _KINDS: dict[str, type] = {
     "value-policy": ValuePolicy,
     "anchored-policy": AnchoredPolicy,
@@ -75,6 +75,7 @@ _KINDS: dict[str, type] = {
 }
 _ADDED: dict[type, dict[str, Any]] = {
     ValuePolicy: {"features": None},
+    Network: {"rivals": "ranks"},
     RegressionPolicy: {"signed": False},
     ChaosMartingale: {"signed": False},
     BoundaryPolicy: {"history": None},

@@ -10,7 +10,7 @@ from jaxopt_amer.bracketing.cost import COMPILING, Cost
 from jaxopt_amer.bracketing.sizing import gap, leaves_room, noise, paths_needed, scale
 from jaxopt_amer.bracketing.stepping_bias import DRAWS_A_PATH, Bias
 from jaxopt_amer.contracts.exercise import MOST_DATES
-from jaxopt_amer.montecarlo.bounds import BUDGET_IN_DRAWS, Bounds
+from jaxopt_amer.montecarlo.bounds import BUDGET_IN_DRAWS, MARTINGALE_BLOCK, Bounds
 
 TOLERANCE = 1e-3
 PILOT_PATHS = 2048
@@ -19,8 +19,6 @@ TRIAL_DATES = 64
 _FIT_BUDGET = 200_000_000
 # Levenberg-Marquardt steps beyond these gain nothing: on own dates, and for exercise at any time.
 _LONGEST_SEARCH, _LONGEST_AT_ANY_TIME = 15, 30
-# Fitting again to cut the noise pays if the final sample would cost this many such fits.
-_WORTH_POLISHING = 2
 # A pilot's gap is noisy. Beyond this share of the tolerance, it is not trusted to leave room.
 _WIDEST_GAP = 0.65
 # A new fit is followed by a pilot and a final sample, of at least so many paths together.
@@ -57,8 +55,11 @@ class Effort(NamedTuple):
 
 _SIZES = (Size(24, 4096, 32, 5), Size(32, 16_384, 64, 8), Size(48, 32_768, 128, 10))
 FIRST = Effort(_SIZES[0], 64)
-# Short steps need few inner draws.
-FIRST_ON_FINE_GRID = FIRST._replace(inner_draws=16)
+# Short steps need few inner draws. A trial grid's gap hardly depends on the fit.
+FOR_TRIAL = Effort(FIRST.network._replace(steps=3), 16)
+# With many factors, the network's error outweighs that of the inner mean on short steps. On long
+# ones it is the other way round, and more draws narrow the gap, so that fewer paths are needed.
+_DRAWS_ON_SHORT_STEPS, _DRAWS_ON_LONG_STEPS = 32, 128
 
 
 class Controller(NamedTuple):
@@ -67,27 +68,29 @@ class Controller(NamedTuple):
     max_paths: int | None = None
 
     def first(self) -> Effort:
-        if self.cost.is_any_time:
-            if self.cost.steps < TRIAL_DATES:
-                return FIRST
-            # With many factors, a short search seldom does, and would be thrown away.
-            longer = self._longer_search(FIRST.network) if self.cost.factors > 2 else None
-            return FIRST_ON_FINE_GRID._replace(network=longer or FIRST.network)
-        # With short steps and many factors, the network's error outweighs that of the inner mean.
-        is_rough = self.cost.steps >= _MANY_DATES and self.cost.factors > 2
-        return FIRST._replace(inner_draws=32) if is_rough else FIRST
+        cost = self.cost
+        is_rich = cost.factors > 2
+        network = self._longest_search() if is_rich or cost.fitted >= _MANY_DATES else FIRST.network
+        if cost.is_any_time and cost.steps >= TRIAL_DATES:
+            # Paths cannot narrow the gap, so a raised budget goes first to inner draws.
+            is_raised = (self.max_paths or 0) * cost.steps * _DRAWS_ON_SHORT_STEPS > BUDGET_IN_DRAWS
+            draws = _DRAWS_ON_SHORT_STEPS if is_rich and is_raised else FOR_TRIAL.inner_draws
+        elif is_rich and not cost.is_any_time and cost.steps >= _MANY_DATES:
+            draws = _DRAWS_ON_SHORT_STEPS
+        elif is_rich and not cost.is_any_time and cost.substeps == 1:
+            draws = _DRAWS_ON_LONG_STEPS
+        else:
+            draws = FIRST.inner_draws
+        return Effort(network, draws)
 
     def next(self, last: Effort, pilot: Bounds) -> Effort | None:
         """What to try after `last` gave `pilot`, or None to go on with `last`."""
         is_wide = not leaves_room(pilot, self.tolerance)
-        if (longer := self._longer_search(last.network)) is not None:
-            valuing = paths_needed(pilot, self.tolerance) * self.cost.of_path(last.inner_draws)
-            if is_wide or valuing > _WORTH_POLISHING * self.cost.of_fit(*longer):
-                return last._replace(network=longer)
         larger = next((size for size in _SIZES if size.width > last.network.width), None)
         if not is_wide or larger is None or self.cost.of_fit(*larger) > self._fit_budget(pilot):
             return None
-        effort = Effort(larger, last.inner_draws * (4 if larger == _SIZES[1] else 2))
+        more = 4 if larger == _SIZES[1] and last.inner_draws <= FIRST.inner_draws else 2
+        effort = Effort(larger, more * last.inner_draws)
         return None if self._can_go_on(last, pilot, effort) else effort
 
     def paths(self, inner_draws: int, pilot: Bounds, bias: Bias | None = None) -> tuple[int, bool]:
@@ -98,7 +101,9 @@ class Controller(NamedTuple):
         if self.max_paths is None:
             # Slow walks get only a share of the budget, unless the interval is far too wide.
             is_long = self.cost.is_any_time or self.cost.steps >= _MANY_DATES
-            share = max(int(most / max(self.cost.weight, 1 + is_long)), PILOT_PATHS // 2)
+            # A block takes as long however few of its paths count.
+            blocks = math.ceil(most / max(self.cost.weight, 1 + is_long) / MARTINGALE_BLOCK)
+            share = blocks * MARTINGALE_BLOCK
             wanted = paths_needed(pilot, _FAR_TOO_WIDE * self.tolerance)
             most = min(most, max(share, min(wanted, _MOST_OVERTIME * share)))
         return min(needed, most), needed >= most
@@ -146,13 +151,14 @@ class Controller(NamedTuple):
         usual = max(BUDGET_IN_DRAWS // (inner_draws * self.cost.steps), PILOT_PATHS)
         return self.max_paths or usual
 
-    def _longer_search(self, size: Size) -> Size | None:
-        """The first network with more steps, which reuses what was compiled."""
-        if size != _SIZES[0] or self.cost.fitted < _MANY_DATES:
-            return None
-        most = _LONGEST_AT_ANY_TIME if self.cost.is_any_time else _LONGEST_SEARCH
+    def _longest_search(self) -> Size:
+        """The first network, with the steps that the budget allows. A fit stops once they stall."""
+        size, most = (
+            FIRST.network,
+            _LONGEST_AT_ANY_TIME if self.cost.is_any_time else _LONGEST_SEARCH,
+        )
         longer = (size._replace(steps=steps) for steps in range(most, size.steps, -5))
-        return next((s for s in longer if self.cost.of_fit(*s) <= self._fit_budget(None)), None)
+        return next((s for s in longer if self.cost.of_fit(*s) <= self._fit_budget(None)), size)
 
     def _fit_budget(self, pilot: Bounds | None) -> float:
         if pilot is not None and self.cost.fitted < _MANY_DATES:

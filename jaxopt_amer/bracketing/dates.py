@@ -4,7 +4,7 @@ import math
 
 import jax
 
-from jaxopt_amer.bracketing.controller import FIRST_ON_FINE_GRID, TRIAL_DATES
+from jaxopt_amer.bracketing.controller import FOR_TRIAL, TRIAL_DATES
 from jaxopt_amer.bracketing.fine_grid import fine_dates
 from jaxopt_amer.bracketing.job import Job
 from jaxopt_amer.bracketing.left_out import dates_for, described
@@ -44,7 +44,7 @@ def chosen_dates(job: Job, asked: int | None) -> int | None:
         return dates_of(job.option, job.model, asked, *job.methods.with_grids)
     if job.problem(asked).coverage.is_grid_only:
         return dates_for(job.trial, job.tolerance)
-    coarse = job.fitted(FIRST_ON_FINE_GRID, TRIAL_DATES, by_default=True)
+    coarse = job.fitted(FOR_TRIAL, TRIAL_DATES, by_default=True)
     return fine_dates(coarse.problem, job.pilot(coarse), job.tolerance)
 
 

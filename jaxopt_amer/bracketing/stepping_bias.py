@@ -14,17 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxopt_amer.continuation.policy import ValuePolicy
+from jaxopt_amer.contracts.tree import ByMode, own_row
 from jaxopt_amer.models.abilities import rare_events
 from jaxopt_amer.montecarlo.blocks import average, prepare_average
 from jaxopt_amer.montecarlo.bounds import checked_block
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
-from jaxopt_amer.montecarlo.interfaces import StepwiseMartingale
 from jaxopt_amer.montecarlo.moments import Moments
 from jaxopt_amer.montecarlo.problem import Problem
-from jaxopt_amer.montecarlo.stepping import Shocks
-from jaxopt_amer.montecarlo.walk import walk
-from jaxopt_amer.support.compiling import tiny
-from jaxopt_amer.support.numerics import single_precision
+from jaxopt_amer.montecarlo.walk import NEVER, Walk, decided, rule_of, started
+from jaxopt_amer.support.host import hosted, namespace, on_device
+from jaxopt_amer.support.numerics import float_type, single_precision, two_rows
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import State
 from jaxopt_amer.support.tracing import frozen, is_traced
@@ -63,7 +62,8 @@ def measured_bias(
 ) -> Bias:
     inputs, block = _plan(problem, policy, key)
     given = {"key": key, "paths": paths, "block": block, "purpose": purpose, "progress": progress}
-    return frozen(extrapolated(average(_moves, inputs, **given, stage="Checking the steps")))
+    moments = average(_moves, inputs, **given, stage="Checking the steps")
+    return frozen(on_device(extrapolated(moments)))
 
 
 def prepare_bias(problem: Problem, policy: ValuePolicy, key: PRNGKeyArray) -> None:
@@ -79,7 +79,7 @@ def _plan(problem: Problem, policy: ValuePolicy, key: PRNGKeyArray) -> tuple[Any
     if not is_traced((policy, key)) and problem.is_concrete:
         grids = tuple(own.padded() for own in grids)
         policy = policy.padded(len(grids[0].times))
-    return (grids, policy), block
+    return (single_precision(grids), policy), block
 
 
 def can_refine(problem: Problem) -> bool:
@@ -88,66 +88,62 @@ def can_refine(problem: Problem) -> bool:
     return is_stepped and problem.refined(2).model_size == problem.model_size
 
 
-@tiny
+@hosted
 def extrapolated(moments: Moments) -> Bias:
     """From the moments of the first move, the second, and their sum."""
-    found = moments.estimate()
+    found, xp = moments.estimate(), namespace(moments.count)
     (first, second, both), errors = found.value, found.stderr
-    is_clear = jnp.abs(found.value) > _SURE * errors
+    is_clear = xp.abs(found.value) > _SURE * errors
     # The order is in doubt only where noise cannot explain how large the second move is.
-    beyond = jnp.abs(second) - _SURE * errors[1] - _SLOWEST * (jnp.abs(first) + _SURE * errors[0])
+    beyond = xp.abs(second) - _SURE * errors[1] - _SLOWEST * (xp.abs(first) + _SURE * errors[0])
     has_order = (beyond <= 0) & ~(is_clear[0] & is_clear[1] & (first * second < 0))
-    ratio = jnp.where(is_clear[:2].all(), jnp.clip(second / first, 0.25, _SLOWEST), 0.5)
+    ratio = xp.where(is_clear[:2].all(), xp.clip(second / first, 0.25, _SLOWEST), 0.5)
     # No faster order than the first is trusted with the moves that were not seen.
-    unseen = jnp.where(has_order, jnp.maximum(ratio, 0.5), _SLOWEST)
+    unseen = xp.where(has_order, xp.maximum(ratio, 0.5), _SLOWEST)
     more = unseen / (1 - unseen)
     variance = (1 + more) * (errors[2] ** 2 + more * errors[1] ** 2) - more * errors[0] ** 2
-    doubt = jnp.where(has_order, 0, (more * second) ** 2)
-    return Bias(both + more * second, jnp.sqrt(jnp.maximum(variance, 0) + doubt), has_order, ratio)
+    doubt = xp.where(has_order, 0, (more * second) ** 2)
+    return Bias(both + more * second, xp.sqrt(xp.maximum(variance, 0) + doubt), has_order, ratio)
 
 
 def _moves(inputs: tuple[tuple[Problem, ...], ValuePolicy], draws: Draws) -> Array:
-    (problem, *finer), policy = inputs
-    draws = draws.sibling(_FINE_USE)
+    """For each path: the first move, the second, and their sum."""
+    (grids, policy), draws = inputs, draws.sibling(_FINE_USE)
+    problem, rule = grids[0], rule_of(policy, grids[0])
 
-    def summed(which: Array) -> Array:
-        # Only the sum depends on `which`, so the paths are walked once.
-        return walk(problem, policy, _Moves(tuple(finer), policy, which), draws).followed.hedge
+    def onward(date: Array, carry: tuple[Walk, Array]) -> tuple[Walk, Array]:
+        here = decided(problem, date, carry[0], rule)
+        state, values = _on_each_grid(grids, policy, draws, date, here.state)
+        coarse, middle, fine = (own_row(value, here.followed.mode) for value in values)
+        moves = problem.sign * two_rows(coarse - middle, middle - fine)
+        return here._replace(state=state), carry[1] + jnp.where(
+            here.followed.end == NEVER, moves, 0
+        )
 
-    first, second = jax.vmap(summed)(jnp.eye(2, dtype=np.float32))
-    return jnp.stack([first, second, first + second])
+    start = started(problem, draws.paths)._replace(hindsight={})
+    none = jnp.zeros((2, draws.paths), float_type())
+    moves = jax.lax.fori_loop(0, problem.grid.last, onward, (start, none))[1]
+    return jnp.vstack([moves, moves[0] + moves[1]])
 
 
-class _Moves(StepwiseMartingale):
-    """No martingale, but summed along the paths as one is: `which` mix of the two moves."""
-
-    finer: tuple[Problem, ...]
-    policy: ValuePolicy
-    which: Array
-
-    def stepwise(self, problem: Problem, draws: Draws) -> Callable[[Array, State, Shocks], Array]:
-        grids = single_precision((problem, *self.finer))
-
-        def increment(date: Array, state: State, _: Shocks) -> Array:
-            state, paths = single_precision(state), draws.paths
-            fine = draws.normal(grids[-1].factors, date, _FINE_USE)
-            fine = fine.reshape(-1, 4, problem.model.factors, paths)
-            # With the opposite sign and in the opposite order too, most of the noise cancels.
-            fine = jnp.concatenate([fine, -fine], axis=-1)
-            fine = jnp.concatenate([fine, fine[:, ::-1]], axis=-1)
-            middle = _merged(fine, problem, date)
-            normals = (_merged(middle[..., : 2 * paths], problem, date), middle, fine)
-            ahead = [
-                own.advance(date, jnp.tile(state, z.shape[-1] // paths), z.reshape(-1, z.shape[-1]))
-                for own, z in zip(grids, normals, strict=True)
-            ]
-            value, ahead = self.policy.value_at(grids[0], date + 1), jnp.hstack(ahead)
-            values = value(ahead) - _controls(grids[0], value, date, state, ahead)
-            parts = jnp.split(values.reshape(*values.shape[:-1], -1, paths), (2, 6), axis=-2)
-            coarse, middle, fine = (part.mean(axis=-2) for part in parts)
-            return self.which[0] * (coarse - middle) + self.which[1] * (middle - fine)
-
-        return increment
+def _on_each_grid(
+    grids: tuple[Problem, ...], policy: ValuePolicy, draws: Draws, date: Array, state: State
+) -> tuple[State, list[ByMode]]:
+    """A next state on the first grid, and the mean of the next date's value on each."""
+    problem, paths = grids[0], draws.paths
+    fine = draws.normal(grids[-1].factors, date, _FINE_USE)
+    fine = fine.reshape(-1, 4, problem.model.factors, paths)
+    # With the opposite sign and in the opposite order too, most of the noise cancels.
+    fine = jnp.concatenate([fine, -fine], axis=-1)
+    fine = jnp.concatenate([fine, fine[:, ::-1]], axis=-1)
+    middle = _merged(fine, problem, date)
+    normals, repeated = (_merged(middle, problem, date), middle, fine), jnp.tile(state, 4)
+    each = zip(grids, normals, strict=True)
+    ahead = jnp.hstack([own.advance(date, repeated, z.reshape(-1, 4 * paths)) for own, z in each])
+    value = policy.value_at(problem, date + 1)
+    values = value(ahead) - _controls(problem, value, date, state, ahead)
+    means = values.reshape(*values.shape[:-1], len(grids), 4, paths).mean(axis=-2)
+    return ahead[:, :paths], list(jnp.unstack(means, axis=-2))
 
 
 def _controls(

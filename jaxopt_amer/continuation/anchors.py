@@ -51,6 +51,9 @@ def anchors_of(problem: Problem) -> Int[np.ndarray, " anchors"]:
         while found[-1] > start:
             gap = min(1 + int((end - found[-1]) / _GRADING), widest)
             found.append(max(found[-1] - gap, start))
+    # A network serves until the next anchor. One just after today has seen too few states for that.
+    if len(found) > 2 and found[-2] not in marks:
+        found[-2] = max(found[-2], -(-found[-3] // 2))
     return np.array(found[::-1], np.int32)
 
 

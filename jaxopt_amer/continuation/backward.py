@@ -1,11 +1,11 @@
 """Fits a network at each date, backward from maturity."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxopt_amer.continuation.inner import mean_ahead
 from jaxopt_amer.continuation.network import Network
 from jaxopt_amer.continuation.policy import MoreFeatures, continuation_by, seen_by_network
+from jaxopt_amer.continuation.training import Examples, refitted
 from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.contracts.tree import ByMode
 from jaxopt_amer.montecarlo.ceiling import carry_of
@@ -23,9 +24,11 @@ from jaxopt_amer.montecarlo.option_problem import OptionProblem, as_option
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.blas import limit_until_closed, loaded_blas
 from jaxopt_amer.support.compiling import PATHS, SHORT, compiled
+from jaxopt_amer.support.host import hosted, namespace, suits_host
 from jaxopt_amer.support.numerics import single_precision, standardisation
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import PerPath, Scalar, State
+from jaxopt_amer.support.threads import Share, sharing
 from jaxopt_amer.support.tracing import is_traced
 
 # Training paths range from a little calmer to much wilder than the model's own, so that the
@@ -42,15 +45,6 @@ _DEEP, _DEEP_WEIGHT = 2.2, 0.03
 _KINKS_TRIED = 64
 # Not quite nothing, as on some date no training path may go on.
 _UNREAD_WEIGHT = 1e-6
-
-
-class Examples(NamedTuple):
-    """What a network is fitted to on one date."""
-
-    features: Float[Array, "features paths"]
-    targets: ByMode
-    weights: PerPath
-    kink: Scalar
 
 
 def prepared_fit(
@@ -72,24 +66,27 @@ def prepared_fit(
     efforts = np.full_like(dates, steps)
     efforts[-1] *= np.clip(len(dates) // 4, *_COLD_START)
     problem = problem if is_traced((problem, draws)) else problem.padded()
-    fixed = (problem, draws, inner_draws, features)
+    scatter = _scatter(problem) if is_wide else None
+    problem, features = single_precision((problem, features))
+    fixed, start = (problem, draws, inner_draws, features), (problem, draws, scatter)
     blank: Any = np.zeros((problem.state_size, draws.paths), np.float32)
     first_bonus, bonus = (None, None) if bonus is None else (bonus[1], bonus[1:])
-    start = (problem, draws, _scatter(problem) if is_wide else None)
     _onward.prepare(start, blank, dates[0])
-    shapes = _examples.prepare(fixed, untrained, dates[0], blank, first_bonus)
-    _refitted.prepare(untrained, shapes, dates[0], efforts[0])
+    _examples.prepare(fixed, untrained, dates[0], blank, first_bonus)
     # The search for libraries holds the loader's lock, so it must not run beside another thread.
-    blas, fitting = loaded_blas(), contextlib.ExitStack()
-
-    def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
-        date, state, steps, bonus = item
-        limit_until_closed(blas, fitting)
-        network = _refitted(successor, _examples(fixed, successor, date, state, bonus), date, steps)
-        return network, network
+    blas = loaded_blas(not suits_host(fixed))
 
     def run(progress: Progress | None) -> Network:
-        with fitting:
+        def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
+            date, state, steps, bonus = item
+            limit_until_closed(blas, fitting)
+            examples = _examples(fixed, successor, date, state, bonus)
+            network = _refitted(
+                successor, examples, date, steps, share if suits_host(examples) else map
+            )
+            return network, network
+
+        with contextlib.ExitStack() as fitting, sharing() as share:
             states = scan(_onward, start, blank, dates, is_compiled=True)[1]
             items = (dates, states, efforts, bonus)
             fitted = scan(
@@ -124,7 +121,7 @@ def _scatter(problem: Problem) -> Float[np.ndarray, "normals 1"]:
 
 @compiled(SHORT)
 def _onward(fixed: tuple[Problem, Draws, Any], state: State, date: Array) -> tuple[State, State]:
-    problem, draws, scatter = single_precision(fixed)
+    problem, draws, scatter = fixed
     # Set here, today's state needs no program of its own.
     state = jnp.where(date == 0, problem.start(draws.paths), state)
     spread = np.linspace(*_SPREADS, draws.paths, dtype=np.float32)
@@ -142,19 +139,19 @@ def _examples(
     state: State,
     bonus: Any,
 ) -> Examples:
-    problem, draws, inner_draws, more = single_precision(fixed)
+    problem, draws, inner_draws, more = fixed
+    held = continuation_by(successor, more, problem, date + 1)
 
     def value(ahead: State) -> ByMode:
         """The backward step."""
         observed = problem.observed(date + 1, ahead)
         if bonus is not None:
             observed = (observed[0] + carry_of(as_option(problem), date + 1, ahead, bonus), None)
-        held = continuation_by(successor, more, problem, date + 1, ahead)
         # Flooring at zero would keep the network's errors of one sign only.
-        return problem.terms_of(date + 1, observed).value(held)
+        return problem.terms_of(date + 1, observed).value(held(ahead))
 
     targets = mean_ahead(value, problem, date, state, draws, inner_draws)
-    features = seen_by_network(more, problem, date, state)
+    features = seen_by_network(successor.rivals, more, problem, date, state)
     typical = targets if targets.ndim == 1 else targets[0] if problem.can_lapse else targets.mean(0)
     weights = _weights(problem, state, typical) * problem.alive(state)
     if not isinstance(problem, OptionProblem):
@@ -170,16 +167,17 @@ def _examples(
     return Examples(features, targets, weights, jnp.float32(problem.option.payoff.level_of_kink))
 
 
-@compiled(SHORT)
-def _refitted(successor: Network, examples: Examples, date: Any, steps: Any) -> Network:
-    """It sees no contract, so all with as many features share this program."""
-    features, targets, weights, kink = examples
-    network = successor.refitted(features, targets, weights, steps, kink)
+@hosted
+def _refitted(
+    successor: Network, examples: Examples, date: Any, steps: Any, share: Share
+) -> Network:
+    features, targets = examples[:2]
+    network = refitted(successor, examples, steps * (date > 0), share)
     # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
     # keeps the rule sensible when it is used at another spot.
     shift = targets.mean(axis=-1) - successor(features[:, :1])[..., 0]
-    borrowed = eqx.tree_at(lambda network: network.offset, successor, successor.offset + shift)
-    return jax.tree.map(functools.partial(jnp.where, date == 0), borrowed, network)
+    borrowed = dataclasses.replace(successor, offset=successor.offset + shift)
+    return jax.tree.map(functools.partial(namespace(shift).where, date == 0), borrowed, network)
 
 
 def _weights(problem: Problem, state: State, targets: PerPath) -> PerPath:

@@ -10,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.continuation.sobol import mirrored_sobol_bits
+from jaxopt_amer.continuation.sobol import sobol_bits
 from jaxopt_amer.contracts.tree import ByMode
 from jaxopt_amer.models.abilities import rare_events
-from jaxopt_amer.models.heston import Heston
 from jaxopt_amer.montecarlo.draws import Draws, normal_from_bits
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.stepping import Shocks
 from jaxopt_amer.support.inputs import count
-from jaxopt_amer.support.numerics import computed_once
+from jaxopt_amer.support.numerics import computed_once, summed
 from jaxopt_amer.support.shapes import PerPath, Scalar, State, StepNormals
 from jaxopt_amer.support.tracing import frozen
 
 _SHIFT_USE = 1
 _NUMBERS_AT_ONCE = 2**17
-_WIDEST = 2048
+_WIDEST = 1024
 _WIDENING = 1.35
+# Beyond this, the squares of a slope would leave float32's range.
+_FLATTEST = 1e-14
 
 
 def checked_inner_draws(value: int) -> int:
@@ -57,39 +58,39 @@ def mean_ahead(
     inner = _InnerDraws(problem, date, state, draws, inner_draws)
     batch, paths, repeated = inner.batch, draws.paths, jnp.tile(state, inner.batch)
     own_normals = 0.0 if own is None else jnp.tile(own.regular, batch)
+    own_weight = 0.0 if own is None else -inner_draws / batch
 
-    def drawn(turn: Array) -> tuple[StepNormals, PerPath]:
-        normals, weight = inner.regular(turn)
-        if own is not None:
-            normals = jnp.where(turn < inner.turns, normals, own_normals)
-            weight = jnp.where(turn < inner.turns, weight, -inner_draws / batch)
-        return normals.astype(state.dtype), weight.astype(state.dtype)
+    def spare(turn: Array, sign: Array, index: Any) -> StepNormals:
+        def given() -> StepNormals:
+            return jnp.tile(own.spare(index), batch)  # pyright: ignore[reportOptionalMemberAccess]
 
-    def spare(turn: Array, index: Any) -> StepNormals:
-        def others() -> StepNormals:
-            return (turn >= 0) * inner.spare(turn, index)
+        drawn = functools.partial(inner.spare, turn, index)
+        return sign * (drawn() if own is None else jax.lax.cond(turn < 0, given, drawn))
 
-        if own is None:
-            return others()
-        own_spare = own.spare
-        return jax.lax.cond(turn < inner.turns, others, lambda: jnp.tile(own_spare(index), batch))
+    def add_pair(sums: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
+        drawn, weight = inner.regular(turn)
+        drawn, weight = (
+            jnp.where(turn < 0, own_normals, drawn),
+            jnp.where(turn < 0, own_weight, weight),
+        )
 
-    def add(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], None]:
-        normals, weight, calm, total = carry
-        shocks = Shocks(normals, functools.partial(spare, turn))
-        values = function(problem.advance(date, repeated, shocks))
-        # Fused into the sums, which are updated in place, many modes would not be vectorised.
-        values = computed_once(values) if problem.modes.shape else values
-        calm = jnp.where(turn < 0, values, calm)
-        # Drawn a turn ahead, the normals are not overwritten in place, which XLA may not vectorise.
-        return (*drawn(turn + 1), calm, total + weight * (values - calm)), None
+        def add(sums: tuple[Array, Array], side: Array) -> tuple[tuple[Array, Array], None]:
+            is_calm = (turn < 0) & (side < 0)
+            sign = jnp.where(is_calm, 0, side).astype(np.float32)
+            normals, chance = inner.with_jumps(turn, sign * drawn)
+            shocks = Shocks(normals.astype(state.dtype), functools.partial(spare, turn, sign))
+            # Fused into the sums, which are updated in place, the values would not be vectorised.
+            values = computed_once(function(problem.advance(date, repeated, shocks)))
+            calm = jnp.where(is_calm, values, sums[0])
+            return (calm, sums[1] + (chance * weight).astype(state.dtype) * (values - calm)), None
 
-    # Turn -1 is the step without noise, and the path's own comes last. So each is compiled once.
-    zeros = functools.partial(jnp.zeros, dtype=state.dtype)
-    sums = zeros((*problem.modes.shape, batch * paths))
-    start = (zeros((inner.rows, batch * paths)), zeros(batch * paths), sums, sums)
-    numbers = jnp.arange(-1, inner.turns + (own is not None), dtype=np.int32)
-    calm, total = jax.lax.scan(add, start, numbers)[0][2:]
+        return jax.lax.scan(add, sums, np.array([-1, 1], np.int32))
+
+    # Turn -1 is the step without noise, and then the path's own. So each is compiled once.
+    zeros = jnp.zeros((*problem.modes.shape, batch * paths), state.dtype)
+    calm, total = jax.lax.scan(
+        add_pair, (zeros, zeros), np.arange(-1, inner.turns, dtype=np.int32)
+    )[0]
     excess = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2) / inner_draws
     return calm[..., :paths] + excess if own is None else excess
 
@@ -98,7 +99,7 @@ class _InnerDraws:
     """Weighted normals for the step from `state`: `batch` for each path at each of `turns` turns.
 
     They are Sobol points under a random digital shift of each path's own, so each one is exactly
-    normal and independent of the path's real next step. They come in mirrored pairs, and are
+    normal and independent of the path's real next step. Each serves with both signs. They are
     reflected so that the best-spread coordinate moves the contract's level.
 
     Most of a mean's error comes from its outermost draws. So the leading coordinates are widened,
@@ -110,9 +111,9 @@ class _InnerDraws:
     def __init__(self, problem: Problem, date: Any, state: State, draws: Draws, size: int) -> None:
         self._problem, self._date, self._draws = problem, date, draws
         self.rows = problem.grid.regular * problem.model.factors
-        self.batch = _draws_at_once(self.rows, draws.paths, size)
+        self.batch = _draws_at_once(self.rows, draws.paths, size // 2)
         self._wide = self.rows if self.rows <= 2 else 1
-        self._points = mirrored_sobol_bits(problem.factors, size, self._wide)
+        self._points = sobol_bits(problem.factors, size // 2, self._wide)
         self._has_jumps = rare_events(problem.model) is not None
         self._leaders = np.vstack([self._points[:: self.batch]] * (1 + self._has_jumps))
         self.turns = len(self._leaders)
@@ -127,13 +128,15 @@ class _InnerDraws:
         weight = _WIDENING**wide * jnp.exp((1 - _WIDENING**2) / 2 * (normals[:wide] ** 2).sum(0))
         normals *= np.where(np.arange(rows) < wide, _WIDENING, 1).astype(np.float32)[:, None]
         if mirror is not None:
-            # On a few rows, XLA runs this product several times as fast as a sum.
-            normals = normals - mirror * (np.ones((1, rows), np.float32) @ (mirror * normals))
-        if self._has_jumps:
-            jumps = turn >= self.turns // 2
-            normals, chance = _given_jumps(self._problem, self._date, normals, jumps)
-            weight *= chance
+            normals = normals - mirror * summed(mirror * normals)
         return normals, weight
+
+    def with_jumps(self, turn: Array, normals: StepNormals) -> tuple[StepNormals, Any]:
+        """The normals of a turn with jumps or without, and the chance of that."""
+        if not self._has_jumps:
+            return normals, 1.0
+        given, chance = _given_jumps(self._problem, self._date, normals, turn >= self.turns // 2)
+        return jnp.where(turn < 0, normals, given), jnp.where(turn < 0, 1, chance)
 
     def spare(self, turn: Array, index: Any) -> StepNormals:
         each = self._problem.model.factors
@@ -184,18 +187,18 @@ def _mirror(problem: Problem, date: Any, state: State) -> StepNormals:
     def level(normals: StepNormals) -> Array:
         return problem.level(problem.advance(date, state, normals), date + 1).sum()
 
-    if isinstance(model := problem.model, Heston) and len(state) == problem.model_size:
-        # The scheme's gradient would take as long to compile as all the rest.
-        slope = calm + jnp.tile(model.rising_normals(), grid.regular)[:, None].astype(calm.dtype)
+    rising = getattr(problem.model, "rising_normals", None)
+    if rising is not None and len(state) == problem.model_size:
+        # A scheme's gradient may take as long to compile as all the rest.
+        slope = calm + jnp.tile(rising(), grid.regular)[:, None].astype(calm.dtype)
     else:
         slope = jax.grad(level)(calm)
-    slope = slope / jnp.abs(slope).max(axis=0)
     length = jnp.linalg.norm(slope, axis=0)
-    direction = slope / length
     first_axis = (np.arange(problem.factors) == 0)[:, None]
-    mirror = direction + jnp.where(first_axis, jnp.where(direction[0] < 0, -1, 1), 0)
+    mirror = slope + jnp.where(first_axis, jnp.where(slope[0] < 0, -length, length), 0)
     # A flat level has no direction, and needs no reflection.
-    return jnp.where(length > 0, mirror / jnp.sqrt(1 + jnp.abs(direction[0])), 0)
+    is_clear = (length > _FLATTEST) & (length < 1 / _FLATTEST)
+    return jnp.where(is_clear, mirror * jax.lax.rsqrt(length * (length + jnp.abs(slope[0]))), 0)
 
 
 def _draws_at_once(factors: int, paths: int, inner_draws: int) -> int:

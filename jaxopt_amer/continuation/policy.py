@@ -1,6 +1,7 @@
 """The decisions and the value function that fitted networks stand for."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from jaxopt_amer.continuation.anchors import pasted
 from jaxopt_amer.continuation.network import Network
 from jaxopt_amer.contracts.contract import Now
 from jaxopt_amer.contracts.tree import ByMode
+from jaxopt_amer.features.companions import Rivals
 from jaxopt_amer.features.underlyings import user_rows
 from jaxopt_amer.models.schedules import SAME_DAY
 from jaxopt_amer.montecarlo.ceiling import carry_of
@@ -44,15 +46,14 @@ class ValuePolicy(Policy, Paddable):
 
     def continuation(self, problem: Problem, date: Any, state: State) -> ByMode:
         """The value of going on from `date`, in today's money, in each of the contract's modes."""
-        return continuation_by(self._network(date), self.features, problem, date, state)
+        return continuation_by(self._network(date), self.features, problem, date)(state)
 
     def value_at(self, problem: Problem, date: Any) -> Callable[[State], ByMode]:
         """The contract's value at `date` in today's money, as a function of the state."""
-        network = self._network(date)
+        held = continuation_by(self._network(date), self.features, problem, date)
 
         def value(state: State) -> ByMode:
-            held = continuation_by(network, self.features, problem, date, state)
-            best = problem.terms(date, state).value(held)
+            best = problem.terms(date, state).value(held(state))
             return jnp.maximum(best, 0) if problem.can_lapse else best
 
         return value
@@ -63,7 +64,9 @@ class ValuePolicy(Policy, Paddable):
 
     def remoteness(self, problem: Problem, date: Any, state: State) -> PerPath:
         network = self._network(self._row_from(problem, date))
-        return network.remoteness(seen_by_network(self.features, problem, date, state))
+        return network.remoteness(
+            seen_by_network(network.rivals, self.features, problem, date, state)
+        )
 
     def _row_from(self, problem: Problem, date: Any) -> Any:
         return date
@@ -111,12 +114,12 @@ class AnchoredPolicy(ValuePolicy):
         # It is the value in money of the day that is steady near the boundary.
         weights = shares * problem.discounts[date] / jax.vmap(problem.model.discount)(times[:2])
         problem.modes.require_shape(())
-        networks = [self._network(rows[end]) for end in (0, 1)]
+        networks = [self._network(rows[end]).function() for end in (0, 1)]
         margin = shares @ self.margins[rows[:2]]
 
         def both(state: State) -> tuple[PerPath, PerPath]:
             def at(end: int) -> PerPath:
-                own = problem.features_at(times[end], times[end + 1], state)
+                own = problem.features_at(times[end], times[end + 1], state, self.networks.rivals)
                 return networks[end](
                     _with_more(own, self.features, problem, date, times[end], state)
                 )
@@ -129,14 +132,18 @@ class AnchoredPolicy(ValuePolicy):
 
 
 def continuation_by(
-    network: Network, more: MoreFeatures, problem: Problem, date: Any, state: State
-) -> ByMode:
+    network: Network, more: MoreFeatures, problem: Problem, date: Any
+) -> Callable[[State], ByMode]:
     problem.modes.require_shape(network.offset.shape)
-    return network(seen_by_network(more, problem, date, state)) * problem.alive(state)
+    function = network.function()
+    seen = functools.partial(seen_by_network, network.rivals, more, problem, date)
+    return lambda state: function(seen(state)) * problem.alive(state)
 
 
-def seen_by_network(more: MoreFeatures, problem: Problem, date: Any, state: State) -> Features:
-    own = problem.features(date, state)
+def seen_by_network(
+    rivals: Rivals, more: MoreFeatures, problem: Problem, date: Any, state: State
+) -> Features:
+    own = problem.features(date, state, rivals)
     return _with_more(own, more, problem, date, problem.times[date], state)
 
 

@@ -11,9 +11,9 @@ _MOST_DIMENSIONS = 21_201
 
 
 @functools.lru_cache(maxsize=16)
-def mirrored_sobol_bits(dimensions: int, points: int, plain: int) -> np.ndarray:
-    """Sobol points, then their complements, which stand for the opposite normals."""
-    directions = _directions(min(dimensions, _MOST_DIMENSIONS), (points // 2 - 1).bit_length())
+def sobol_bits(dimensions: int, points: int, plain: int) -> np.ndarray:
+    """The first `plain` coordinates are not scrambled."""
+    directions = _directions(min(dimensions, _MOST_DIMENSIONS), (points - 1).bit_length())
     # One fixed scramble breaks up the ties between high dimensions.
     # Past the last dimension they repeat. Each has its own shift, so the draws stay normal.
     mixed = _scrambled(directions).take(np.arange(dimensions), axis=0, mode="wrap")
@@ -22,7 +22,7 @@ def mirrored_sobol_bits(dimensions: int, points: int, plain: int) -> np.ndarray:
     bits = np.zeros((1, dimensions), np.uint32)
     for direction in mixed.T:
         bits = np.vstack([bits, bits[::-1] ^ direction])
-    return np.vstack([bits, ~bits])
+    return bits
 
 
 def _directions(dimensions: int, count: int) -> np.ndarray:

@@ -21,6 +21,8 @@ from jaxopt_amer.continuation.policy import (
 )
 from jaxopt_amer.contracts.contract import Contract
 from jaxopt_amer.contracts.option import Option
+from jaxopt_amer.features.companions import Rivals
+from jaxopt_amer.features.rows import rivals_under
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.domain import Domain, OpenDomain, problem_for
@@ -53,7 +55,8 @@ class ValueNetwork(Readable):
         width: hidden units.
         paths: training states at each date.
         inner_draws: next states behind each training target, a power of two.
-        steps: Levenberg-Marquardt steps at each date. Zero leaves the network untrained.
+        steps: the most Levenberg-Marquardt steps at each date. After five, the fit stops once a
+            step gains little. Zero leaves the network untrained.
         features: a function of `(now, memory)` on one path, as in a `Contract`, that gives more
             numbers for the network to see.
 
@@ -125,9 +128,11 @@ def prepared(
     if problem.coverage.needs_ceiling:
         coarse = as_option(problem).thinned(anchors := anchors_of(problem))
         bonus, margins = corrections(anchors, coarse.times)
-    size = domain.features if more is None else _feature_count(more, problem)
+    rivals = rivals_under(problem.model)
+    is_usual = more is None and rivals == "ranks"
+    size = domain.features if is_usual else _feature_count(rivals, more, problem)
     _require_memory(method, coarse, size)
-    untrained = Network.untrained(size, method.width, problem.modes.shape)
+    untrained = Network.untrained(size, method.width, problem.modes.shape, rivals)
     settings = {"inner_draws": method.inner_draws, "steps": method.steps, "features": more}
     run = prepared_fit(coarse, untrained, draws, **settings, bonus=bonus, is_wide=is_wide)
     networks = jax.tree.map(lambda x: np.stack([x] * len(coarse.times)), untrained)
@@ -140,10 +145,10 @@ def prepared(
     return PreparedFit(blank, lambda progress: dataclasses.replace(blank, networks=run(progress)))
 
 
-def _feature_count(more: MoreFeatures, problem: Problem) -> int:
+def _feature_count(rivals: Rivals, more: MoreFeatures, problem: Problem) -> int:
     hint = "It is called as features(now, memory), for one path."
     return shape_of(
-        "features", lambda: seen_by_network(more, problem, 0, problem.start(1)), hint
+        "features", lambda: seen_by_network(rivals, more, problem, 0, problem.start(1)), hint
     ).shape[0]
 
 

@@ -14,13 +14,13 @@ from jaxopt_amer.continuation.value_network import ValueNetwork, prepared
 from jaxopt_amer.derivatives.differences import Figure
 from jaxopt_amer.derivatives.shifts import shifted
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.models.local_vol import LocalVol
 from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.problem import Problem
 
 
 def needs_refits(problem: Problem, policy: Policy) -> bool:
-    return isinstance(problem.model, LocalVol) and problem.has_early_choice and policy.is_near_best
+    moves_vols = hasattr(problem.model, "gamma_bumps")
+    return moves_vols and problem.has_early_choice and policy.is_near_best
 
 
 def refitted_gammas(

@@ -1,6 +1,7 @@
 """The summaries of a state, beside the level itself, on which an option's future depends."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import jax.numpy as jnp
 
@@ -17,22 +18,43 @@ from jaxopt_amer.contracts.statistics import (
     UserStatistic,
 )
 from jaxopt_amer.features.market import Outlook
-from jaxopt_amer.support.numerics import safe_sqrt
+from jaxopt_amer.support.numerics import safe_sqrt, summed
 from jaxopt_amer.support.shapes import PerPath, Prices
 
 # Further prices matter to a maximum or a minimum only as a crowd.
 LEADERS = 5
+_LEAST_PRICE = 1e-30
+# A high power tells close rivals apart, as near maturity or at a low vol. A low one counts those
+# that are far behind.
+_POWERS = (2, 4, 8, 16, 64)
+
+Rivals = Literal["ranks", "powers", "powers and outlooks"]
+"""How a fit sees the prices behind the best: in order, or as sums of powers of their shares of it.
+Ranks have a kink wherever two prices cross, and the value has none, so sums give a better hedge.
+They need positive prices."""
 
 
 def companions(
-    on: Underlying, prices: Prices, memory: Memory, outlooks: Sequence[Outlook] = ()
+    on: Underlying,
+    prices: Prices,
+    memory: Memory,
+    outlooks: Sequence[Outlook] = (),
+    rivals: Rivals = "ranks",
 ) -> list[PerPath]:
     """Anything that is not listed here describes itself."""
+
+    def of(part: Underlying, memory: Memory) -> list[PerPath]:
+        return companions(part, prices, memory, outlooks, rivals)
+
     match on:
-        case Maximum():
-            return leading(prices, LEADERS)[1:] + _contenders(outlooks, 1)
-        case Minimum():
-            return [-price for price in leading(-prices, LEADERS)[1:]] + _contenders(outlooks, -1)
+        case Maximum() | Minimum():
+            sign = 1 if isinstance(on, Maximum) else -1
+            own = (
+                ranked(prices, sign, LEADERS)[1:]
+                if rivals == "ranks"
+                else _power_sums(prices, sign)
+            )
+            return own if rivals == "powers" else own + _contenders(outlooks, sign)
         case Mean():
             return _basket_risks(on, prices, outlooks)
         case Spread():
@@ -41,12 +63,11 @@ def companions(
             # Nothing is known of the function, so offer the usual suspects.
             return [*leading(prices, 2), prices.min(axis=0), prices.mean(axis=0)]
         case Tracker():
-            return [*on.features(prices, memory), *companions(on.of, prices, memory[:0], outlooks)]
+            return [*on.features(prices, memory), *of(on.of, memory[:0])]
         case Touch():
-            return [*companions(on.of, prices, memory[:0], outlooks), *memory]
+            return [*of(on.of, memory[:0]), *memory]
         case Barrier():
-            watched = [] if on.watched is None else [on.watched(prices)]
-            return companions(on.inner, prices, memory[:-1], outlooks) + watched
+            return of(on.inner, memory[:-1]) + ([] if on.watched is None else [on.watched(prices)])
     return list(on.features(prices, memory))
 
 
@@ -73,6 +94,17 @@ def leading(values: Prices, most: int) -> list[PerPath]:
     for _ in range(min(most, len(values)) - 1):
         leaders.append(jnp.where(values < leaders[-1], values, least).max(axis=0))
     return leaders
+
+
+def ranked(values: Prices, sign: int, most: int) -> list[PerPath]:
+    """The largest values or, with a `sign` of -1, the smallest."""
+    return leading(values, most) if sign > 0 else [-value for value in leading(-values, most)]
+
+
+def _power_sums(prices: Prices, sign: int) -> list[PerPath]:
+    below, above = (prices, prices.max(axis=0)) if sign > 0 else (prices.min(axis=0), prices)
+    shares = below / (above + _LEAST_PRICE)
+    return [summed(shares**power) for power in _POWERS]
 
 
 def _contenders(outlooks: Sequence[Outlook], sign: int) -> list[PerPath]:

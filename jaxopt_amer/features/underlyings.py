@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopt_amer.contracts.contract import Now
-from jaxopt_amer.features.companions import LEADERS, leading
+from jaxopt_amer.features.companions import LEADERS, ranked
 from jaxopt_amer.support.jaxprs import Trace
 
 # A fit that needs each price gets them up to this many assets; its cost grows as their square.
@@ -29,12 +29,12 @@ def underlyings(reads: Callable[[Array], None], prices: Array) -> list[Array]:
         if kind is not None and _is_real(given, 1) and _is_real(step.outvars[0], 0):
             found.setdefault(kind, given if kind else step.outvars[0])
     if not found:
-        return [prices.mean(), *_ranked(prices, 1, 2), *_ranked(prices, -1, 2)[: len(prices) - 2]]
+        return [prices.mean(), *ranked(prices, 1, 2), *ranked(prices, -1, 2)[: len(prices) - 2]]
     values = trace.values(list(found.values()))
     return [
         row
         for kind, value in zip(found, values, strict=True)
-        for row in (_ranked(value, kind, LEADERS) if kind else [value])
+        for row in (ranked(value, kind, LEADERS) if kind else [value])
     ]
 
 
@@ -46,10 +46,6 @@ def user_rows(function: Callable[[Now, Any], Any]) -> Callable[[Now, Any], Array
         return jnp.hstack([now.prices[:0], *parts]).astype(now.prices.dtype)
 
     return rows
-
-
-def _ranked(values: Array, sign: int, most: int) -> list[Array]:
-    return [sign * value for value in leading(sign * values, most)]
 
 
 def _is_real(variable: Any, rank: int) -> bool:

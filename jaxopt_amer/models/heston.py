@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopt_amer.models.abilities import HasCarry, IsContinuous, ScalesWithSpot
@@ -25,7 +26,7 @@ from jaxopt_amer.support.inputs import (
     count,
     real,
 )
-from jaxopt_amer.support.numerics import computed_once, polynomial, safe_sqrt, two_rows
+from jaxopt_amer.support.numerics import polynomial, safe_sqrt, two_rows
 from jaxopt_amer.support.rounding import nudged
 from jaxopt_amer.support.shapes import (
     PerPath,
@@ -39,12 +40,21 @@ _SUSPECT_VOL_OF_VOL = 10.0
 _BLEND = (1.3, 1.7)
 # At 1 the price would have no mean. Only a very long step with a positive correlation comes near.
 _STEEPEST = 0.9
-# Under this reversion × step, the closed forms of `_integral_moments` lose digits to its series.
+# Per unit of vol_of_vol², ∫ v dt has a covariance with the variance's next value, here over the
+# step's length², and a variance of its own, over length³. Each is a · variance + b · long_variance.
+# With x = reversion · length, k = exp(-x) and m = (1 - k) / x, these are the four coefficients, as
+# mixes of (1, k, m, k·m) over x or x². Under the limit those lose digits, and the series serve.
+_MIXES = np.array([[0, 0, 0, 1], [1, -1, -2, 2], [0, 0.5, 1, -2.5], [-1, 0.5, 1, -0.5]])
+_IS_OVER_SQUARE = np.array([False, False, True, True])
 _SHORT_PULL = 0.25
-_SERIES = (
-    ((19 / 240, -13 / 60, 11 / 24, -2 / 3, 1 / 2), (19 / 840, -13 / 180, 11 / 60, -1 / 3, 1 / 3)),
-    ((31 / 720, -1 / 8, 7 / 24, -1 / 2, 1 / 2), (31 / 2520, -1 / 24, 7 / 60, -1 / 4, 1 / 3)),
-)
+_SERIES = np.array(
+    [
+        (19 / 240, -13 / 60, 11 / 24, -2 / 3, 1 / 2),
+        (31 / 720 - 19 / 240, 11 / 120, -1 / 6, 1 / 6, 0),
+        (19 / 840, -13 / 180, 11 / 60, -1 / 3, 1 / 3),
+        (31 / 2520 - 19 / 840, 11 / 360, -1 / 15, 1 / 12, 0),
+    ]
+).T
 
 
 class Heston(Model, HasCarry, IsContinuous, ScalesWithSpot, PaysDividends):
@@ -150,9 +160,8 @@ class Heston(Model, HasCarry, IsContinuous, ScalesWithSpot, PaysDividends):
     def _diffused(self, state: State, normals: Array, start: Scalar, end: Scalar) -> State:
         log_price, variance = state
         target = self.long_variance
-        length, pull, reverted, kept, carry, *moments = self._constants(start, end)
-        # horizon = ∫ exp(-reversion·t) dt over the step, which has a limit at zero reversion.
-        horizon, mean = length * reverted / pull, variance + (target - variance) * reverted
+        length, pull, reverted, kept, horizon, carry, *moments = self._constants(start, end)
+        mean = variance + (target - variance) * reverted
         unit_variance = horizon * (variance * kept + target * reverted / 2)
 
         # ∫ v dt is regressed on the variance's surprise. Its own equation then gives ∫ √v dB.
@@ -181,36 +190,25 @@ class Heston(Model, HasCarry, IsContinuous, ScalesWithSpot, PaysDividends):
 
     def _constants(self, start: Scalar, end: Scalar) -> Array:
         """What a step needs that is the same on all paths. Each kernel would compile it again."""
-        pull = jnp.maximum(self.reversion * (end - start), 1e-12)
+        length = end - start
+        pull = jnp.maximum(self.reversion * length, 1e-12)
         carry = integral(self.rate, start, end) - integral(self.dividend_yield, start, end)
-        own = (end - start, pull, -jnp.expm1(-pull), jnp.exp(-pull), carry)
-        return computed_once(jnp.stack([*own, *sum(_integral_moments(pull), ())]))
+        reverted, dtype = -jnp.expm1(-pull), pull.dtype
+        kept, decay, is_short = 1 - reverted, reverted / pull, pull < _SHORT_PULL
+        # As one vector that ends in a division, they take one kernel. A stack would take one each.
+        own = (length, pull, reverted, kept, length * decay, carry)
+        places, before = np.eye(len(own) + 4, dtype=dtype), ((0, 0), (len(own), 0))
+        mixes, series = (np.pad(table, before).astype(dtype) for table in (_MIXES, _SERIES))
+        closed = mixes[0] + mixes[1] * kept + (mixes[2] + mixes[3] * kept) * decay
+        above = jnp.where(is_short, polynomial(series, pull), closed)
+        below = jnp.where(np.pad(_IS_OVER_SQUARE, before[1]), pull**2, pull)
+        below = jnp.where(is_short | (np.arange(len(places)) < len(own)), 1, below)
+        return sum((x * place for x, place in zip(own, places, strict=False)), above) / below
 
     def rising_normals(self) -> Array:
         """The direction in which a step's normals raise the price most."""
         rho = self.correlation
         return jnp.pad(jnp.stack([safe_sqrt(1 - rho**2), rho]), (0, self.factors - 2))
-
-
-def _integral_moments(pull: Scalar) -> tuple[tuple[Scalar, Scalar], ...]:
-    """Per unit of vol_of_vol², the covariance of ∫ v dt with the variance's next value over the
-    step's length², and its own variance over length³. Each is x · variance + y · long_variance."""
-    is_short = pull < _SHORT_PULL
-    x = jnp.where(is_short, 1, pull)
-    kept, mean = jnp.exp(-x), -jnp.expm1(-x) / x
-    twice = mean * (1 + kept) / 2
-    closed = (
-        (kept * (1 - mean) / x, (mean - twice) / x),
-        ((mean * (1 + kept) - 2 * kept) / x**2, (1 - 2 * mean + twice) / x**2),
-    )
-    own, steady = (
-        [
-            jnp.where(is_short, polynomial(terms, pull), far)
-            for terms, far in zip(*pair, strict=True)
-        ]
-        for pair in zip(_SERIES, zip(*closed, strict=True), strict=True)
-    )
-    return tuple((first, total - first) for first, total in zip(own, steady, strict=True))
 
 
 def _surprise(

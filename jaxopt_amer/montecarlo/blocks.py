@@ -14,6 +14,7 @@ from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments, Weighted
 from jaxopt_amer.support.compiling import PATHS, compiled
+from jaxopt_amer.support.host import hosted
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.settings import shared_devices
@@ -54,19 +55,16 @@ def average(
     # Threads would not inherit a choice among several devices.
     is_plain = jax.device_count() == 1 and not is_traced(fixed)
     if is_plain and not closes_over_tracer(lambda: _block_moments(fixed, np.int32(0))):
-        return _on_threads(_block_moments, fixed, blocks, progress, stage)
+        return _on_threads(fixed, blocks, progress, stage)
     shapes = eqx.filter_eval_shape(_block_moments, fixed, np.int32(0))
     empty = jax.tree.map(lambda leaf: jax.device_put(np.zeros(leaf.shape, leaf.dtype)), shapes)
     rounds = blocks if shared_devices() == 1 else -(-blocks // (_TURNS * shared_devices()))
     return local(repeat(_add_round, fixed, empty, rounds, progress=progress, stage=stage))
 
 
-def prepare_average(
-    sampler: Sampler, inputs: PyTree, *, key: PRNGKeyArray, block: int
-) -> Moments | None:
+def prepare_average(sampler: Sampler, inputs: PyTree, *, key: PRNGKeyArray, block: int) -> None:
     """`Program.prepare`, for an `average` over inputs of these shapes."""
-    fixed = (sampler, inputs, Draws.of(key, Purpose.VALUE, block), np.int32(block))
-    return _block_moments.prepare(fixed, np.int32(0))
+    _block_samples.prepare(sampler, inputs, Draws.of(key, Purpose.VALUE, block), np.int32(0))
 
 
 def gathered(
@@ -99,7 +97,6 @@ def block_size(numbers_per_path: int, largest: int = _LARGEST_BLOCK) -> int:
 
 
 def _on_threads(
-    program: Callable[..., Moments],
     fixed: tuple[Sampler, Any, Draws, Any],
     blocks: int,
     progress: Progress | None,
@@ -108,7 +105,7 @@ def _on_threads(
     """XLA keeps a block's short kernels on one core, so each core is given blocks of its own."""
 
     def one_block(index: int) -> Moments:
-        return jax.device_get(program(fixed, np.int32(index)))
+        return jax.device_get(_block_moments(fixed, np.int32(index)))
 
     threads = min(core_count(), _MOST_THREADS) if fixed[2].paths <= _LARGEST_BLOCK else 1
     merged = None
@@ -156,11 +153,20 @@ def _pooled(own: Moments) -> Moments:
     return Moments(count, mean, jax.tree.map(lambda summed: summed / count, total(squares)))
 
 
-@compiled(PATHS)
 def _block_moments(fixed: tuple[Sampler, Any, Draws, Any], index: Any) -> Moments:
     sampler, inputs, draws, paths = fixed
-    samples = sampler(inputs, draws.block(index))
+    found = _block_samples(sampler, inputs, draws, index)
+    return _moments(found, draws.paths, paths - index * draws.paths)
+
+
+@compiled(PATHS)
+def _block_samples(sampler: Sampler, inputs: Any, draws: Draws, index: Any) -> PyTree:
+    return sampler(inputs, draws.block(index))
+
+
+@hosted
+def _moments(samples: PyTree, paths: int, wanted: Any) -> Moments:
     samples, weights = samples if isinstance(samples, Weighted) else (samples, True)
-    group = draws.paths // jax.tree.leaves(samples)[0].shape[-1]
-    is_wanted = jnp.arange(0, draws.paths, group) < paths - index * draws.paths
+    group = paths // jax.tree.leaves(samples)[0].shape[-1]
+    is_wanted = wanted > np.arange(0, paths, group, dtype=np.int32)
     return Moments.of(samples, is_wanted if weights is True else is_wanted * weights)

@@ -27,7 +27,7 @@ from jaxopt_amer.montecarlo.paths import numbers_per_path
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.tilting import INTO_THE_TAILS, tilted, weights_of
 from jaxopt_amer.montecarlo.walk import NEVER, walk
-from jaxopt_amer.support.compiling import tiny
+from jaxopt_amer.support.host import hosted, namespace, on_device
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.numerics import sliced
 from jaxopt_amer.support.progress import Progress
@@ -90,7 +90,7 @@ def value_bounds(
     moments = average(
         _samples, inputs, **settings, paths=paths, purpose=purpose, progress=progress, stage=stage
     )
-    bounds = _summary(moments, *_sides(problem))
+    bounds = on_device(_summary(moments, *_sides(problem)))
     dated = ("exercise_probability", "endings", "allowance")
     bounds = bounds._replace(
         **{n: sliced(getattr(bounds, n), 0, len(problem.times)) for n in dated}
@@ -125,8 +125,7 @@ def prepare_bounds(
 ) -> None:
     """Starts to compile what `value_bounds` needs for fits of these shapes."""
     inputs, settings = _plan(problem, policy, martingale, key, None)
-    moments = prepare_average(_samples, (*inputs, np.float32(0)), **settings)
-    _summary.prepare(moments, *_sides(problem))
+    prepare_average(_samples, (*inputs, np.float32(0)), **settings)
 
 
 def _plan(
@@ -190,32 +189,32 @@ def _sides(problem: Problem) -> tuple[tuple[Party, ...], bool]:
     return tuple(sorted(set(problem.deciders))), problem.can_lapse
 
 
-@tiny
+@hosted
 def _summary(moments: Moments, parties: tuple[Party, ...], can_lapse: bool) -> Bounds:
-    estimate = moments.estimate()
+    estimate, xp = moments.estimate(), namespace(moments.count)
     values, errors = estimate.value["values"], estimate.stderr["values"]
-    errors = jnp.where(errors > 0, jnp.maximum(errors, _ROUNDING * jnp.abs(values)), errors)
+    errors = xp.where(errors > 0, xp.maximum(errors, _ROUNDING * xp.abs(values)), errors)
     followed = Estimate(values[0], errors[0])
     bounds = {Party.ISSUER: followed, Party.HOLDER: followed}
     for party, (held, today, ends_today), error in zip(
         parties, values[4:].reshape(-1, 3), errors[4::3], strict=True
     ):
-        today = jnp.where(ends_today > 0, today, 0 if can_lapse else held)
+        today = xp.where(ends_today > 0, today, 0 if can_lapse else held)
         # The error fades so that value + z·stderr covers max(today, held + z·error) for z ≤ 6.
-        error = jnp.clip(error - (today - held) / _CERTAIN, 0, error)
-        bounds[party] = Estimate(party.value * jnp.maximum(today, held), error)
+        error = xp.clip(error - (today - held) / _CERTAIN, 0, error)
+        bounds[party] = Estimate(party.value * xp.maximum(today, held), error)
     allowance = estimate.value["allowance"]
-    spread, cancelled = errors[1] * jnp.sqrt(moments.count), values[2] - jnp.abs(values[1])
+    spread, cancelled = errors[1] * xp.sqrt(moments.count), values[2] - xp.abs(values[1])
     return Bounds(
         bounds[Party.ISSUER],
         bounds[Party.HOLDER],
         followed,
         estimate.value["exercised"],
         estimate.value["endings"].reshape(-1, 3),
-        jnp.zeros_like(estimate.value["exercised"]) if allowance is None else allowance,
+        xp.zeros_like(estimate.value["exercised"]) if allowance is None else allowance,
         moments.count,
         values[3] * moments.count,
-        jnp.minimum(_SHARE_OF_SPREAD * spread, cancelled),
+        xp.minimum(_SHARE_OF_SPREAD * spread, cancelled),
     )
 
 

@@ -20,6 +20,7 @@ from jaxopt_amer.contracts.spacing import fixings_reached
 from jaxopt_amer.contracts.statistics import Memory
 from jaxopt_amer.contracts.terms import Continue, Term, When
 from jaxopt_amer.contracts.tree import Leaf, Party, Picks, Tree
+from jaxopt_amer.features.companions import Rivals
 from jaxopt_amer.features.underlyings import MOST_RAW_PRICES, underlyings, user_rows
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.admission import check_model
@@ -156,7 +157,7 @@ class ContractProblem(Problem):
     def level(self, state: State, date: Any = -1) -> PerPath:
         return self._underlyings(state, date % len(self.times))[0]
 
-    def features(self, date: Any, state: State) -> Features:
+    def features(self, date: Any, state: State, rivals: Rivals = "ranks") -> Features:
         (market, memory), prices = self.parts(state), self.prices(state)
         own = self.on_each_path(
             user_rows(self.option.features), date, self.times[date], (market, memory)

@@ -1,13 +1,16 @@
 """The running mean and variance of a sample that arrives in blocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxopt_amer.montecarlo.estimate import Estimate
+from jaxopt_amer.support.host import namespace
+from jaxopt_amer.support.numerics import float_type
 
 
 class Tally(eqx.Module):
@@ -16,6 +19,14 @@ class Tally(eqx.Module):
     row: Int[Array, "*few paths"]
     value: Float[Array, "*few paths"]
     size: int = eqx.field(static=True)
+
+    def totals(self, values: Array) -> Any:
+        """The sum of `values` in each row. A row beyond the last is dropped."""
+        rows, values = self.row.ravel(), values.ravel()
+        if namespace(rows) is jnp:
+            return jax.ops.segment_sum(values, rows, self.size)
+        found = np.bincount(np.minimum(rows, self.size), values, self.size + 1)
+        return found[:-1].astype(values.dtype)
 
 
 class Weighted(NamedTuple):
@@ -39,22 +50,20 @@ class Moments(eqx.Module):
     def of(samples: PyTree, weights: Array | None = None) -> "Moments":
         """The moments along the last axis. `count` is the sum of `weights`, which may be flags."""
         first = jax.tree.leaves(samples)[0]
-        weights = jnp.ones(first.shape[-1], bool) if weights is None else weights
-        mask, count = weights > 0, weights.sum(dtype=jnp.result_type(float))
-        divisor = count + (count == 0)
-
-        def average(values: Array) -> Array:
-            return jnp.where(mask, weights * values, 0).sum(axis=-1) / divisor
+        xp = namespace(first)
+        weights = xp.ones(first.shape[-1], bool) if weights is None else weights
+        mask, count = weights > 0, weights.sum(dtype=float_type())
+        shares = weights / (count + (count == 0))
 
         def both(x: Array | Tally) -> tuple[Array, Array]:
             if isinstance(x, Tally):
-                values = jnp.where(mask, x.value, 0)
-                powers = jnp.stack([weights * values, weights * values**2], axis=-1).reshape(-1, 2)
-                mean, square = jax.ops.segment_sum(powers, x.row.ravel(), x.size).T / divisor
-                return mean, jnp.maximum(square - mean**2, 0)
+                values = xp.where(mask, x.value, 0)
+                mean, square = (x.totals(shares * power) for power in (values, values**2))
+                return mean, xp.maximum(square - mean**2, 0)
             # Measured from the first sample, a constant has exactly its own mean and no variance.
-            mean = x[..., 0] + average(x - x[..., :1])
-            return mean, average((x - mean[..., None]) ** 2)
+            rest = xp.where(mask, x - x[..., :1], 0)
+            shift = rest @ shares
+            return x[..., 0] + shift, (rest - shift[..., None]) ** 2 @ shares
 
         leaves, tree = jax.tree.flatten(samples, lambda x: isinstance(x, Tally))
         means, variances = zip(*map(both, leaves), strict=True)
@@ -76,7 +85,8 @@ class Moments(eqx.Module):
     def estimate(self, caveats: tuple[str, ...] = ()) -> Estimate:
         def stderr(variance: Array) -> Array:
             # The inner `where` keeps the gradient finite at zero variance.
-            root = jnp.sqrt(jnp.where(variance == 0, 1, variance) / (self.count - 1))
-            return jnp.where(variance == 0, 0, root)
+            xp = namespace(variance)
+            root = xp.sqrt(xp.where(variance == 0, 1, variance) / (self.count - 1))
+            return xp.where(variance == 0, 0, root)
 
         return Estimate(self.mean, jax.tree.map(stderr, self.variance), caveats)

@@ -20,6 +20,7 @@ from jaxopt_amer.contracts.spacing import dates_blocked
 from jaxopt_amer.contracts.statistics import Memory, Underlying
 from jaxopt_amer.contracts.terms import Continue, End, Holder, Pay, Term
 from jaxopt_amer.contracts.tree import Leaf, Party, Picks, Tree
+from jaxopt_amer.features.companions import Rivals
 from jaxopt_amer.features.rows import feature_rows
 from jaxopt_amer.models.abilities import drop_times
 from jaxopt_amer.models.base import Model, check_types, scene_of
@@ -138,13 +139,14 @@ class OptionProblem(Problem):
     def exercised(self, date: Any, moves: list[tuple[Leaf, Any]]) -> Bool[Array, " paths"]:
         return moves[0][1] if self.most_uses == 1 else moves[0][1] | moves[1][1]
 
-    def features(self, date: Any, state: State) -> Features:
+    def features(self, date: Any, state: State, rivals: Rivals = "ranks") -> Features:
         following = self.times[jnp.minimum(date + 1, self.steps)]
-        return self.features_at(self.times[date], following, state)
+        return self.features_at(self.times[date], following, state, rivals)
 
-    def features_at(self, now: Scalar, following: Scalar, state: State) -> Features:
+    def features_at(self, now: Scalar, following: Scalar, state: State, rivals: Rivals) -> Features:
         scene, horizons = self._scene(now, state), (following, self.times[-1])
-        return feature_rows(self.option.payoff, scene, self.model, self.parts(state)[0], horizons)
+        market = self.parts(state)[0]
+        return feature_rows(self.option.payoff, scene, self.model, market, horizons, rivals)
 
     def _term(self, date: Any, paid: PerPath) -> Term:
         # A payoff of NaN is a choice too, so that the bounds show it.

@@ -15,6 +15,7 @@ from jaxopt_amer.contracts.contract import Now
 from jaxopt_amer.contracts.modes import Modes
 from jaxopt_amer.contracts.statistics import Memory
 from jaxopt_amer.contracts.tree import Leaf, Party, Picks, Tree
+from jaxopt_amer.features.companions import Rivals
 from jaxopt_amer.models.abilities import HasRandomRates, can, deflator
 from jaxopt_amer.models.base import Model, scene_of
 from jaxopt_amer.montecarlo.coverage import Coverage
@@ -65,7 +66,7 @@ class Problem(eqx.Module):
         """The date's terms in today's money, times `sign`, as a fit sees them."""
 
     @abc.abstractmethod
-    def features(self, date: Any, state: State) -> Features:
+    def features(self, date: Any, state: State, rivals: Rivals = "ranks") -> Features:
         """What a fit should predict the value from. The first row is `level`."""
 
     @abc.abstractmethod

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -56,15 +57,20 @@ def substep(
     (market, memory), knots = parts, grid.knots[date]
     start, end, normals = knots[index], knots[index + 1], normals.astype(market.dtype)
     if grid.paid_until is None:
-        moved = model.step(market, normals, start, end)
+        moved = _stepped(model, market, normals, start, end)
     else:
         paying: Any = model
-        moved = paying.without_drops().step(market, normals, start, end)
+        moved = _stepped(paying.without_drops(), market, normals, start, end)
         first, last = grid.paid_until[date], grid.paid_until[date + 1]
         since = jnp.where(index == 0, first, jnp.minimum(start, last))
         moved = paying.after_drops(moved, since, jnp.minimum(end, last))
     moved = moved.astype(market.dtype)
     return moved, remembered(date, index, memory, market, moved).astype(market.dtype)
+
+
+@eqx.filter_jit  # So that it is traced once for all the programs of a bracket.
+def _stepped(model: Model, market: State, normals: StepNormals, start: Any, end: Any) -> State:
+    return model.step(market, normals, start, end)
 
 
 def step(

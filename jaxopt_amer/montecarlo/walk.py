@@ -68,7 +68,7 @@ def walk(
     shares = problem.grid.noise_shares
 
     def onward(date: Array, so_far: Walk) -> Walk:
-        state, own, hindsight, noise = _decided(problem, date, so_far, rule)
+        state, own, hindsight, noise = decided(problem, date, so_far, rule)
         state, increment, normals = move(date, state)
         normals = normals.reshape(-1, *noise.shape)[: problem.grid.regular].sum(0, noise.dtype)
         hedge = own.hedge + jnp.where(own.end == NEVER, own_row(increment, own.mode), 0)
@@ -80,8 +80,8 @@ def walk(
 
     # Under autodiff, recomputing each step keeps its inner draws out of memory.
     onward = jax.checkpoint(onward, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    end = jax.lax.fori_loop(0, problem.grid.last, onward, _start(problem, draws.paths))
-    return _decided(problem, problem.grid.last, end, None)
+    end = jax.lax.fori_loop(0, problem.grid.last, onward, started(problem, draws.paths))
+    return decided(problem, problem.grid.last, end, None)
 
 
 def rule_of(policy: Policy | Rule | None, problem: Problem) -> Rule:
@@ -107,7 +107,7 @@ def picks_today(problem: Problem, policy: Policy) -> Picks:
     return rule_of(policy, problem)(date, today, problem.terms(date, today))
 
 
-def _start(problem: Problem, paths: int) -> Walk:
+def started(problem: Problem, paths: int) -> Walk:
     state, modes = problem.start(paths), problem.modes
     zero, none = jnp.zeros(paths, state.dtype), jnp.zeros(paths, jnp.int32)
     uses = jnp.full((problem.most_uses, paths), NEVER, jnp.int32)
@@ -119,7 +119,7 @@ def _start(problem: Problem, paths: int) -> Walk:
     return Walk(state, own, dict.fromkeys(problem.deciders, seen), noise)
 
 
-def _decided(problem: Problem, date: Any, here: Walk, rule: Rule | None) -> Walk:
+def decided(problem: Problem, date: Any, here: Walk, rule: Rule | None) -> Walk:
     """The forward step. With no rule it is that of the last date, whose best picks are known."""
     state, is_last = here.state, rule is None
     terms = most = problem.terms(date, state)

@@ -1,7 +1,7 @@
 """Keeps the BLAS libraries to one thread while any fit runs.
 
-A fit's Cholesky factors are too small to gain from more, and on a busy machine OpenBLAS's spinning
-threads make each one hundreds of times slower.
+A fit's matrices are too small to gain from more, and on a busy machine OpenBLAS's spinning
+threads make a solve hundreds of times slower.
 """
 
 import contextlib
@@ -15,8 +15,10 @@ _TURN = threading.Lock()
 
 
 @functools.cache
-def loaded_blas() -> ThreadpoolController:
-    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited.
+def loaded_blas(with_jax: bool = True) -> ThreadpoolController:
+    """NumPy's, and that behind JAX's LAPACK, which must be loaded to be limited."""
+    if with_jax:
+        importlib.import_module("scipy.linalg")
     return ThreadpoolController().select(user_api="blas")
 
 

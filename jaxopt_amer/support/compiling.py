@@ -7,7 +7,6 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
@@ -28,7 +27,7 @@ WIDE: dict[str, Any] = {
 _HOISTING = "while-loop-invariant-code-motion"
 # For a program of which each core runs its own copy, within its own cache.
 PER_CORE = WIDE | {
-    "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,{_HOISTING}",
+    "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,small-while-loop-hoisting,{_HOISTING}",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 # The older code generator takes half the time, but its kernels that work in place are not
@@ -88,18 +87,14 @@ class Program(Generic[Arguments, Result]):
             self._compiling.pop(key, None)
         return self._outer(*given, **named)
 
-    def prepare(self, *given: Any) -> Result | None:
-        """Starts to compile for such arguments on another thread, unless a call would not.
-
-        Gives zeros in the shape of the result.
-        """
+    def prepare(self, *given: Any) -> None:
+        """Starts to compile for such arguments on another thread, unless a call would not."""
         if is_transformed() or jax.config.values["jax_disable_jit"]:
-            return None
+            return
         lowered, pool = self._outer.lower(*given), ThreadPoolExecutor(1)
         # Any error is left for the real call to raise.
         self._compiling[_shapes(given)] = pool.submit(for_a_thread(_compile), lowered)
         pool.shutdown(wait=False)
-        return jax.tree.map(_zeros, eqx.filter_eval_shape(self._inner, *given))
 
     def clear_cache(self) -> None:
         """Drops all that has been traced and compiled."""
@@ -127,10 +122,6 @@ def _shapes(given: Any) -> tuple[Any, ...]:
 
 def _compile(lowered: Any) -> None:
     lowered.compile()
-
-
-def _zeros(leaf: Any) -> Any:
-    return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -1,7 +1,7 @@
 """Array operations that several methods need."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxopt_amer.support.tracing import is_traced
+from jaxopt_amer.support.host import namespace
+from jaxopt_amer.support.tracing import is_traced, is_transformed
+
+_MOST_ADDED = 8
+# A ridge leaves this share of the digits alone, and is still far above the rounding.
+_RIDGE_DIGITS = 0.75
 
 
 def float_type() -> np.dtype:
@@ -32,7 +37,7 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def polynomial(coefficients: Iterable[Any], x: Array) -> Array:
     """Highest power first. Unlike `jnp.polyval`, it is no loop, and keeps the precision of `x`."""
     return functools.reduce(lambda total, c: total * x + c, coefficients)  # pyright: ignore[reportReturnType, reportArgumentType]
 
@@ -40,6 +45,14 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 def two_rows(first: Array, second: Array) -> Array:
     """`jnp.stack`. XLA does not vectorise what it fuses into that, which takes 15 times as long."""
     return jnp.where(np.array([[True], [False]]), first, second)
+
+
+def summed(rows: Array) -> Array:
+    """`rows.sum(axis=0)`, which XLA does not vectorise once it has fused anything into it."""
+    if len(rows) <= _MOST_ADDED:
+        return functools.reduce(jax.lax.add, jax.lax.split(rows, [1] * len(rows)))[0]
+    # With a row more, the rows cannot be computed in place, which is not vectorised either.
+    return np.ones(len(rows) + 1, rows.dtype) @ jnp.pad(rows, ((0, 1), (0, 0)))
 
 
 def eliminated(matrix: Array, right: Array) -> Array:
@@ -60,16 +73,22 @@ def eliminated(matrix: Array, right: Array) -> Array:
 
 def ridge_solved(squares: Array, right: Array) -> Array:
     """Likewise for normal equations, which may be singular, with one right side for each."""
-    share = float(jnp.finfo(squares.dtype).eps) ** 0.75
+    share = float(jnp.finfo(squares.dtype).eps) ** _RIDGE_DIGITS
     ridge = np.eye(len(squares), dtype=squares.dtype)[..., None] * (share * squares + 1e-30)
     return eliminated(squares + ridge, right[:, None])[:, 0]
 
 
 def single_precision(tree: Any) -> Any:
     """`tree` with its float arrays in float32, for inner loops."""
-    return jax.tree.map(
-        lambda leaf: leaf.astype(jnp.float32) if eqx.is_inexact_array(leaf) else leaf, tree
-    )
+
+    def narrowed(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf) or leaf.dtype == np.float32:
+            return leaf
+        if is_transformed():
+            return leaf.astype(np.float32)
+        return jax.device_put(np.asarray(leaf, np.float32))  # The host needs no compiling.
+
+    return jax.tree.map(narrowed, tree)
 
 
 def standardisation(rows: Array, weights: Array) -> tuple[Array, Array]:
@@ -79,9 +98,9 @@ def standardisation(rows: Array, weights: Array) -> tuple[Array, Array]:
     """
     mean = rows[:, 0] + (rows - rows[:, :1]) @ weights
     # Dividing first keeps the squares of very large or small prices within float32.
-    size = jnp.abs(rows) @ weights
-    relative = jnp.sqrt(((rows - mean[:, None]) / size[:, None]) ** 2 @ weights)
-    return mean, jnp.where(relative > 2e-6, 1 / (relative * size), 0)
+    xp, size = namespace(rows, weights), abs(rows) @ weights
+    relative = xp.sqrt(((rows - mean[:, None]) / size[:, None]) ** 2 @ weights)
+    return mean, xp.where(relative > 2e-6, 1 / (relative * size), 0)
 
 
 @jax.custom_jvp

@@ -3,16 +3,19 @@
 import collections
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxopt_amer.support.settings import entry_point
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Share = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""`map`, which may share the items among cores."""
 
 # What a caller may have set by `with jax.enable_x64()` and the like, which no thread inherits.
 _CARRIED = (
@@ -50,6 +53,31 @@ def meanwhile(preparation: Callable[[], object]) -> Iterator[None]:
     with ThreadPoolExecutor(1) as pool:
         pool.submit(for_a_thread(lambda _: preparation()), None)
         yield
+
+
+@contextlib.contextmanager
+def sharing() -> Iterator[Share]:
+    """For short jobs in NumPy. The caller takes items too, and so never waits for a busy core."""
+    helpers = core_count() - 1
+
+    def share(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        found: list[Any] = [None] * len(items)
+        waiting = iter(enumerate(items))
+
+        def work() -> None:
+            with np.errstate(all="ignore"):
+                for index, item in waiting:
+                    found[index] = task(item)
+
+        helping = [pool.submit(work) for _ in range(min(helpers, len(items) - 1))]
+        work()
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
+        return found
+
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        yield share
 
 
 def in_order(

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxopt_amer.continuation.policy import ValuePolicy
-from jaxopt_amer.continuation.sobol import mirrored_sobol_bits
+from jaxopt_amer.continuation.sobol import sobol_bits
 from jaxopt_amer.contracts.tree import ByMode
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.support.numerics import single_precision
@@ -62,7 +62,8 @@ def held_at(
 def _normals(rows: int, draws: int) -> Float[np.ndarray, "rows draws"]:
     """The same for every state, which keeps the mean smooth, and with exact first two moments."""
     draws = max(draws, 2 ** int(np.ceil(np.log2(2 * rows))))
-    cells = mirrored_sobol_bits(rows, draws, 1).T.argsort().argsort()
+    points = sobol_bits(rows, draws // 2, 1)
+    cells = np.vstack([points, ~points]).T.argsort().argsort()
     half = ndtri((cells + 0.5) / draws)
     half = half[:, half[0] > 0]
     normals = np.hstack([half, -half])
