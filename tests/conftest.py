@@ -38,7 +38,13 @@ _SAVES_COMPILING = "USERS_FLAGS" not in os.environ
 _UNOPTIMISED = "jax_disable_most_optimizations"
 if _SAVES_COMPILING:
     jax.config.update(_UNOPTIMISED, True)
-    for _kind in (compiling.WIDE, compiling.PER_CORE, compiling.SHORT, compiling.PATHS):
+    for _kind in (
+        compiling.WIDE,
+        compiling.PER_CORE,
+        compiling.SHORT,
+        compiling.PATHS,
+        compiling.GRADIENTS,
+    ):
         _kind.update(xla_backend_optimization_level=3, xla_llvm_disable_expensive_passes=False)
 # The tests share programs, and dropping them would only make the suite slower.
 retention.MOST_NEW = 10**6

@@ -49,10 +49,9 @@ def test_what_is_compiled_ahead_is_what_the_fit_and_the_valuation_need(key):
     model = ja.BlackScholes(spot=[100] * 3, rate=0.05, vol=0.2)
     with counted("backend_compile") as names:
         ja.bracket(option, model, key=key, paths=1024, primal=ja.ValueNetwork(width=7))
-    for program in ("_onward", "_summary"):
-        assert names.count(f"jit({program})") <= 1
-    for program in ("_examples", "_refitted", "_block_moments"):
-        assert names.count(f"jit({program})") == 1
+    # All else runs on the host.
+    assert set(names) <= {f"jit(_{x})" for x in ("build", "onward", "examples", "block_samples")}
+    assert len(names) == len(set(names)) >= 2
 
 
 @pytest.mark.slow

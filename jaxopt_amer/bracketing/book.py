@@ -1,5 +1,6 @@
 """Brackets many contracts, with one compilation for each shape and all cores at work."""
 
+import contextlib
 import inspect
 import itertools
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from jaxopt_amer.bracketing.sizing import checked_tolerance
 from jaxopt_amer.contracts.contract import Contract
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.models.base import Model
+from jaxopt_amer.support.blas import limit_until_closed, loaded_blas
 from jaxopt_amer.support.cautions import warn
 from jaxopt_amer.support.progress import Progress, progress_reporter
 from jaxopt_amer.support.settings import entry_point
@@ -84,7 +86,9 @@ def bracket_book(
     # The first runs alone, so that its programs are not compiled twice.
     first, rest = range(len(options))[:1], range(1, len(options))
     results: list[Bracket | Exception] = []
-    with progress_reporter(progress) as report:
+    with progress_reporter(progress) as report, contextlib.ExitStack() as whole_book:
+        # Left to the fits, the limit would lapse as it changes hands, and change their rounding.
+        limit_until_closed(loaded_blas(False), whole_book)
         for result in itertools.chain(map(one, first), in_order(one, rest, threads)):
             results.append(result)
             if report is not None:

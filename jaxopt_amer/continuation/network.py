@@ -52,9 +52,11 @@ def _output_jvp(given: tuple[Layers, Inputs], moves: tuple[Any, Any]) -> tuple[O
             lambda x, move: 0 * x if isinstance(move, SymbolicZero) else move, given, moves
         )
         return jax.jvp(_output.fun, given, dense)
-    steepness = ramp_and_slope(_hidden(layers.inner, inputs))[1]
-    slopes = (layers.inner[:, :-1].T * layers.outer) @ steepness + layers.direct[:-1, None]
-    return _output(*given), (slopes * moves[1]).sum(axis=0)
+    # Greeks run under `vmap`, where only a true product leaves the ramps' axis first.
+    inner, outer, direct = layers
+    ramps, steepness = ramp_and_slope(inner[:, :-1] @ inputs + inner[:, -1:])
+    slopes = (inner[:, :-1].T * outer) @ steepness + direct[:-1, None]
+    return outer @ ramps + direct[:-1] @ inputs + direct[-1], (slopes * moves[1]).sum(axis=0)
 
 
 class Network(eqx.Module):

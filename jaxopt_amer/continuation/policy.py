@@ -59,7 +59,8 @@ class ValuePolicy(Policy, Paddable):
         return value
 
     def exercises(self, problem: Problem, date: Array, state: State) -> Array:
-        picks = problem.terms(date, state).best_picks(self.continuation(problem, date, state))
+        policy, problem, state = frozen((self, problem, state))  # A decision has no slope.
+        picks = problem.terms(date, state).best_picks(policy.continuation(problem, date, state))
         return problem.answer(picks, state.shape[-1])
 
     def remoteness(self, problem: Problem, date: Any, state: State) -> PerPath:

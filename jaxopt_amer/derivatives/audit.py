@@ -5,6 +5,7 @@ is what autodiff misses, whatever the cause.
 """
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,11 +15,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxopt_amer.contracts.spacing import SAME_TIME
-from jaxopt_amer.derivatives.directions import Directions, moved, trials
+from jaxopt_amer.derivatives.directions import Directions, moved, planned_trials, trials
 from jaxopt_amer.montecarlo.draws import Draws, Purpose
 from jaxopt_amer.montecarlo.moments import Moments
-from jaxopt_amer.support.compiling import SHORT, compiled
+from jaxopt_amer.support.compiling import PATHS, compiled
 from jaxopt_amer.support.shapes import PerPath, Scalar
+from jaxopt_amer.support.threads import core_count, in_order
+from jaxopt_amer.support.tracing import is_transformed
 
 # The audit takes as many paths as the estimate did, within these limits.
 _FEWEST_PATHS, _MOST_PATHS, _LARGEST_BLOCK = 4096, 2**16, 1024
@@ -102,12 +105,30 @@ def leaves_break(sample: Subject, moving: tuple[int, ...]) -> Bool[Array, " movi
     return (owners & jax.vmap(parts)(directions)).any(axis=1)  # pyright: ignore[reportReturnType]
 
 
-@compiled(SHORT)
 def audited(
     sample: Subject, moving: tuple[int, ...], doubts: Doubts, draws: Draws, blocks: int
 ) -> Doubts:
     """For each of the `moving` leaves, whether the derivative in it is wrong."""
+    run = functools.partial(_tried, sample, moving, doubts, draws, blocks)
+    numbers = np.arange(len(planned_trials(sample, moving, jointly=True)[1]), dtype=np.int32)
+    if is_transformed() or jax.device_count() > 1:
+        return run(numbers)
+    found = in_order(lambda own: jax.device_get(run(own)), numbers[:, None], core_count())
+    return Doubts(*np.any(list(found), axis=0))
+
+
+@compiled(PATHS)
+def _tried(
+    sample: Subject,
+    moving: tuple[int, ...],
+    doubts: Doubts,
+    draws: Draws,
+    blocks: int,
+    numbers: Any,
+) -> Doubts:
+    """The same, as far as the trials of these numbers show."""
     owners, *probes = trials(sample, moving, jointly=True)
+    owners, probes = jnp.asarray(owners)[:, numbers], jax.tree.map(lambda x: x[numbers], probes)
     wrong = jax.lax.map(lambda probe: _is_wrong(sample, doubts, draws, blocks, *probe), probes)
     by_leaf = iter((owners[:, :, None] & wrong).any(axis=1).T)
     return Doubts(*(next(by_leaf) if doubt else np.zeros(len(moving), bool) for doubt in doubts))

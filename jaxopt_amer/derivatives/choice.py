@@ -17,6 +17,8 @@ from jaxopt_amer.montecarlo.draws import Draws
 from jaxopt_amer.montecarlo.interfaces import Policy
 from jaxopt_amer.montecarlo.problem import Problem
 from jaxopt_amer.montecarlo.walk import Script, picks_today, rule_of, scripted, walk
+from jaxopt_amer.support.foreign import is_built_in
+from jaxopt_amer.support.numerics import single_precision
 from jaxopt_amer.support.tracing import frozen, is_traced
 
 
@@ -46,6 +48,9 @@ def chosen(
     try:
         if doubts.held:
             eqx.filter_eval_shape(_gradient, subject.model, subject, draws)
+        elif is_built_in(subject):
+            # Only the rule is in doubt, and its slack is far above float32's rounding.
+            subject = single_precision(subject)
         wrong = audited(subject, moving, doubts, draws, blocks)
     except (TypeError, ValueError, NotImplementedError):
         if not doubts.held:

@@ -24,18 +24,26 @@ def trials(
 
     Times move `jointly`, or a fixing would leave the date that it falls on.
     """
-    found = jax.tree.leaves_with_path(tree)
-    leaves = {i: (name_of(found[i][0]), found[i][1]) for i in moving}
-    times = tuple(i for i in moving if jointly and leaves[i][0] in _TIMES)
-    groups = dict.fromkeys(times if i in times else (i,) for i in moving)
-    # In one direction alone, the misses of a vector's entries might cancel.
-    each = [(own, signed) for own in groups for signed in range(1 + (leaves[own[0]][1].size > 1))]
+    leaves, each = planned_trials(tree, moving, jointly=jointly)
     directions = {
         i: jnp.stack([direction(*leaves[i], signed) * (i in own) for own, signed in each])
         for i in moving
     }
     owners = np.array([[i in own for own, _ in each] for i in moving])
     return owners, directions, jnp.stack([_longest_bump(*leaves[own[0]]) for own, _ in each])
+
+
+def planned_trials(
+    tree: PyTree, moving: tuple[int, ...], *, jointly: bool
+) -> tuple[dict[int, tuple[str, Array]], list[tuple[tuple[int, ...], int]]]:
+    """The `moving` leaves with their names; and for each trial, its leaves and its pattern."""
+    found = jax.tree.leaves_with_path(tree)
+    leaves = {i: (name_of(found[i][0]), found[i][1]) for i in moving}
+    times = tuple(i for i in moving if jointly and leaves[i][0] in _TIMES)
+    groups = dict.fromkeys(times if i in times else (i,) for i in moving)
+    # In one direction alone, the misses of a vector's entries might cancel.
+    each = [(own, signed) for own in groups for signed in range(1 + (leaves[own[0]][1].size > 1))]
+    return leaves, each
 
 
 def direction(name: str, leaf: Array, signed: int = 0) -> Array:

@@ -39,7 +39,7 @@ from jaxopt_amer.derivatives.refitted import needs_refits, refitted_gammas
 from jaxopt_amer.derivatives.report import Sensitivities, assembled, with_caveats
 from jaxopt_amer.derivatives.shifts import Shifts, edges, levels, room_below
 from jaxopt_amer.models.base import Model
-from jaxopt_amer.montecarlo.blocks import average, block_size, checked_paths
+from jaxopt_amer.montecarlo.blocks import Differentiating, average, block_size, checked_paths
 from jaxopt_amer.montecarlo.bounds import checked_block, require_finite, value_bounds
 from jaxopt_amer.montecarlo.caveats import caveats_of, few_paid
 from jaxopt_amer.montecarlo.domain import problem_for
@@ -59,6 +59,8 @@ _PATHS, _FEWEST_PATHS = 100_000, 32 * GROUP
 # What each pass may take where `paths` is not given, in steps of one path and one factor.
 _BUDGET = 400_000_000
 _MOST_CROSSED = 4
+# A control takes four states for each path, and a longer block would leave the cache.
+_PATHWISE_BLOCK = 4096
 # Gamma's four bumps share this many times the paths among the assets.
 _GAMMA_SHARE = 0.75
 
@@ -129,7 +131,11 @@ def sensitivities(
     size, most = _sample_sizes(problem, paths, max_paths)
     walked = checked_block(problem, block, hedged=False, whole_paths=False)
     is_pathwise, is_poor = chosen(problem, model, policy, key, size, walked)
-    block = checked_block(problem, block, hedged=False, whole_paths=is_pathwise)
+    is_free, block = (
+        block is None,
+        checked_block(problem, block, hedged=False, whole_paths=is_pathwise),
+    )
+    block = min(block, _PATHWISE_BLOCK) if is_free and is_pathwise else block
     inputs = (problem, model, policy, _levels(model))
 
     with progress_reporter(progress) as report:
@@ -195,7 +201,9 @@ def _pathwise(
     plan = Pathwise(problem, model, policy, zeros, control_for(problem, policy), scores)
 
     def measured(paths: int) -> Estimate:
-        return _estimate(run.average(group_gradients, plan, paths, "Differentiating"))
+        return _estimate(
+            run.average(Differentiating(group_gradients), plan, paths, "Differentiating")
+        )
 
     found, paths = grown(measured, {"spot": DELTA_AIM}, run.paths, run.most_paths)
     means, errors, caveats = found.value, found.stderr, caveats_of(inputs[0])

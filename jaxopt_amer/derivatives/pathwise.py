@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxopt_amer.continuation.policy import ValuePolicy
@@ -52,10 +53,11 @@ class Recorded(Draws):
         return jax.lax.dynamic_slice_in_dim(self.normals[step], first, rows)
 
 
-class _OddPart(StepwiseMartingale):
-    """Half of what a step adds to the fitted value, less half of what its mirror image adds.
+class _FourImages(StepwiseMartingale):
+    """The fitted value after a step, less its mean over four images of that step's normals.
 
-    Its derivatives have mean zero too. It removes most of their noise, and needs no inner draws.
+    Each image has the law of the step, so the derivatives have mean zero too. It is the default
+    martingale with the fewest draws that remove both the slope's noise and most of the bend's.
     """
 
     policy: ValuePolicy
@@ -67,23 +69,34 @@ class _OddPart(StepwiseMartingale):
         moved = jnp.log(problem.prices(problem.start(1)) / fitted.prices(fitted.start(1)))
 
         def increment(date: Array, state: State, shocks: Shocks) -> PerPath:
-            def both(normals: Array) -> Array:
+            def images(normals: Array) -> Array:
                 # Gamma needs a slope in the first normals whose mean is zero given those.
-                return frozen(jnp.hstack([normals, -normals]))
+                own = frozen(single_precision(normals))
+                other = _counterpart(own)
+                return jnp.hstack([own, -own, other, -other])
 
-            mirrored = Shocks(both(shocks.regular), lambda index: both(shocks.spare(index)))
-            ahead = problem.advance(date, jnp.tile(single_precision(state), 2), mirrored)
+            spread = Shocks(images(shocks.regular), lambda index: images(shocks.spare(index)))
+            ahead = problem.advance(date, jnp.tile(single_precision(state), 4), spread)
             ahead += jnp.pad(moved, ((0, len(ahead) - len(moved)), (0, 0)))
-            own, other = jnp.split(self.policy.value_at(fitted, date + 1)(ahead), 2, axis=-1)
-            return (own - other) / 2 * problem.discounts[date + 1] / fitted.discounts[date + 1]
+            own, *others = jnp.split(self.policy.value_at(fitted, date + 1)(ahead), 4, axis=-1)
+            change = sum(own - other for other in others) / 4
+            return change * problem.discounts[date + 1] / fitted.discounts[date + 1]
 
         return increment
+
+
+def _counterpart(normals: Array) -> Array:
+    """Standard normals too, but large where these are small. Every second sign is turned, so that
+    products of two cancel as squares do."""
+    tail = jnp.minimum(jax.lax.erfc(jnp.abs(normals) * 0.5**0.5), 1 - 1e-7)
+    turned = np.resize(np.array([1, -1], np.float32), (len(normals), 1))
+    return jnp.sign(normals) * turned * jax.lax.erf_inv(tail) * 2**0.5
 
 
 def control_for(problem: Problem, policy: Policy) -> Martingale | None:
     """Under other models the fit sees such things as a vol, whose slope has no bound at zero."""
     suits = isinstance(policy, ValuePolicy) and promises(problem.model, IsLognormal)
-    return _OddPart(policy, problem) if suits else None  # pyright: ignore[reportArgumentType]
+    return _FourImages(policy, problem) if suits else None  # pyright: ignore[reportArgumentType]
 
 
 class Pathwise(NamedTuple):

@@ -13,7 +13,7 @@ from jaxopt_amer.montecarlo.devices import across_devices, local, total
 from jaxopt_amer.montecarlo.draws import CHUNK, Draws, Purpose
 from jaxopt_amer.montecarlo.loops import repeat
 from jaxopt_amer.montecarlo.moments import Moments, Weighted
-from jaxopt_amer.support.compiling import PATHS, compiled
+from jaxopt_amer.support.compiling import GRADIENTS, PATHS, compiled
 from jaxopt_amer.support.host import hosted
 from jaxopt_amer.support.inputs import count
 from jaxopt_amer.support.progress import Progress
@@ -34,6 +34,15 @@ Sampler = Callable[[Any, Draws], PyTree]
 
 A sample may stand for a group of consecutive paths, if `paths` is a multiple of its size.
 """
+
+
+class Differentiating(eqx.Module):
+    """Marks a sampler that takes gradients, which is compiled in another way."""
+
+    sampler: Sampler
+
+    def __call__(self, inputs: Any, draws: Draws) -> PyTree:
+        return self.sampler(inputs, draws)
 
 
 def average(
@@ -155,12 +164,18 @@ def _pooled(own: Moments) -> Moments:
 
 def _block_moments(fixed: tuple[Sampler, Any, Draws, Any], index: Any) -> Moments:
     sampler, inputs, draws, paths = fixed
-    found = _block_samples(sampler, inputs, draws, index)
+    program = _block_gradients if isinstance(sampler, Differentiating) else _block_samples
+    found = program(sampler, inputs, draws, index)
     return _moments(found, draws.paths, paths - index * draws.paths)
 
 
 @compiled(PATHS)
 def _block_samples(sampler: Sampler, inputs: Any, draws: Draws, index: Any) -> PyTree:
+    return sampler(inputs, draws.block(index))
+
+
+@compiled(GRADIENTS)
+def _block_gradients(sampler: Sampler, inputs: Any, draws: Draws, index: Any) -> PyTree:
     return sampler(inputs, draws.block(index))
 
 

@@ -62,8 +62,8 @@ class Moments(eqx.Module):
                 return mean, xp.maximum(square - mean**2, 0)
             # Measured from the first sample, a constant has exactly its own mean and no variance.
             rest = xp.where(mask, x - x[..., :1], 0)
-            shift = rest @ shares
-            return x[..., 0] + shift, (rest - shift[..., None]) ** 2 @ shares
+            shift = (rest * shares).sum(axis=-1)
+            return x[..., 0] + shift, ((rest - shift[..., None]) ** 2 * shares).sum(axis=-1)
 
         leaves, tree = jax.tree.flatten(samples, lambda x: isinstance(x, Tally))
         means, variances = zip(*map(both, leaves), strict=True)

@@ -132,7 +132,8 @@ def decided(problem: Problem, date: Any, here: Walk, rule: Rule | None) -> Walk:
     own = _followed(problem, date, here.followed, terms, picks, is_broken, is_last)
     if most is not terms:
         added = most.value(jnp.zeros(())) - (own.earned - here.followed.earned)
-        own = own._replace(allowance=jnp.where(own.end == date, added, own.allowance))
+        added = jnp.where(own.end == date, added.astype(state.dtype), own.allowance)
+        own = own._replace(allowance=added)
     hindsight = {
         party: _with_hindsight(party, date, seen, most, picks, is_broken, is_last)
         for party, seen in here.hindsight.items()

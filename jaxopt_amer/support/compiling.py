@@ -25,9 +25,12 @@ WIDE: dict[str, Any] = {
 }
 # Each value that this pass moves out of a loop, however cheap, becomes a kernel of its own.
 _HOISTING = "while-loop-invariant-code-motion"
+# The first would share each kernel among the cores. The second may take a loop that holds a branch
+# for a small one, and then does not vectorise it.
+_SHARING = "cpu-parallel-task-assigner,small-while-loop-hoisting"
 # For a program of which each core runs its own copy, within its own cache.
 PER_CORE = WIDE | {
-    "xla_disable_hlo_passes": f"cpu-parallel-task-assigner,small-while-loop-hoisting,{_HOISTING}",
+    "xla_disable_hlo_passes": f"{_SHARING},{_HOISTING}",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 # The older code generator takes half the time, but its kernels that work in place are not
@@ -41,6 +44,8 @@ SHORT = WIDE | {
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # For a walk over a block of paths.
 PATHS = SHORT | PER_CORE | _NO_LIBRARY
+# A reverse pass works in place much of the time.
+GRADIENTS = PER_CORE | _NO_LIBRARY
 SCALAR = SHORT | _NO_LIBRARY | {"xla_backend_optimization_level": 1}
 # For a program that runs in less time than Python takes to call it.
 TINY = SCALAR | {

@@ -30,12 +30,23 @@ def efforts(cost, found):
 
 
 def test_a_narrow_gap_keeps_the_first_fit():
-    assert efforts(FEW_DATES, pilot(gap=0.04)) == efforts(MANY_DATES, pilot()) == [(24, 5, 64)]
+    assert efforts(FEW_DATES, pilot(gap=0.04)) == [(24, 5, 64)]
+    assert efforts(MANY_DATES, pilot()) == [(24, 15, 64)]
 
 
-def test_a_wide_gap_brings_larger_fits_and_on_many_dates_first_a_longer_search():
+def test_many_factors_take_more_inner_draws_on_long_steps_and_fewer_on_short_ones():
+    assert efforts(FEW_DATES._replace(factors=5), pilot()) == [(24, 15, 128)]
+    assert efforts(MANY_DATES._replace(factors=5), pilot()) == [(24, 15, 32)]
+
+
+def test_on_a_fine_grid_a_raised_budget_buys_inner_draws():
+    cost = Cost(steps=2000, fitted=100, factors=5, is_any_time=True)
+    draws = [Controller(1e-3, cost, most).first().inner_draws for most in (None, 2000, 100_000)]
+    assert draws == [16, 16, 32]
+
+
+def test_a_wide_gap_brings_larger_fits():
     assert efforts(FEW_DATES, pilot(gap=0.07)) == [(24, 5, 64), (32, 8, 256), (48, 10, 512)]
-    assert efforts(MANY_DATES, pilot(gap=0.06))[:2] == [(24, 5, 64), (24, 15, 64)]
 
 
 def test_a_gap_that_leaves_some_room_is_kept_where_more_paths_cost_less_than_a_fit():
@@ -73,7 +84,7 @@ def test_the_steps_rise_only_for_a_bias_that_is_both_sure_and_large():
 def test_a_budget_caps_the_paths_and_costly_draws_get_less_of_it():
     found = pilot(stderr=0.15)
     assert not Controller(1e-3, FEW_DATES).paths(64, found)[1]
-    assert Controller(1e-3, FEW_DATES._replace(weight=8.0)).paths(64, found) == (50_000, True)
+    assert Controller(1e-3, FEW_DATES._replace(weight=8.0)).paths(64, found) == (49 * 1024, True)
     assert Controller(1e-3, FEW_DATES, max_paths=5000).paths(64, found) == (5000, True)
 
 
