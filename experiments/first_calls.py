@@ -86,7 +86,9 @@ def book(config: Config) -> dict[str, Any]:
         functions.append(importlib.import_module(ja.__name__).price_book)
     tasks = [functools.partial(function, **options) for function in functions]
     errors = [float(np.sqrt(np.mean((task()["price"] - exact) ** 2))) for task in tasks]
-    seconds = np.median([[timed(task)[1] for task in tasks] for _ in range(25)], axis=0)
+    # Whichever goes first is a little slower, so they swap places in each round.
+    rounds = [[timed(task)[1] for task in tasks[::way]][::way] for way in (1, -1) * 15]
+    seconds = np.median(rounds, axis=0)
     return dict(zip(("ours", "peer"), seconds, strict=False)) | {"errors": errors}
 
 

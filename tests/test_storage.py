@@ -123,6 +123,30 @@ def test_rights_and_issuers_of_version_2_earn_what_they_did(name, value, key, fl
     )
 
 
+def many(vol):
+    return ja.BlackScholes(spot=[100] * 13, rate=0.05, vol=vol, dividend_yield=0.1)
+
+
+NEWER = {
+    "alike": (MAX_CALL[0], many(0.2)),
+    "unlike": (CONTRACTS["min_put"][0], many(np.linspace(0.1, 0.4, 13))),
+    "three": MAX_CALL,
+}
+
+
+@pytest.mark.parametrize("name", NEWER)
+def test_files_of_version_3_open_and_behave_as_they_did(name):
+    loaded = ja.load(SAVED.parent / "v3" / f"value-policy.{name}.json")
+    expected = json.loads((SAVED.parent / "v3" / "expected.json").read_text())[name]
+    assert float(behaviour(loaded, *NEWER[name])) == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_fit_on_many_alike_assets_serves_where_their_vols_are_listed():
+    loaded = ja.load(SAVED.parent / "v3" / "value-policy.alike.json")
+    listed = behaviour(loaded, MAX_CALL[0], many([0.2] * 13))
+    assert listed == pytest.approx(behaviour(loaded, *NEWER["alike"]), rel=1e-5)
+
+
 def test_a_loaded_fit_values_its_own_contract_and_refuses_another(key):
     policy = ja.load(SAVED / "regression-policy.put.json")
     assert 8 < ja.lower_bound(policy, *PUT, key=key).value < 9.21

@@ -23,7 +23,6 @@ BAD_INPUT = 2
 INTERRUPTED = 130
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
-_NO_UNROLLING = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 _DESCRIPTION = """Price American and Bermudan options.
 
 --version prints the version.
@@ -43,9 +42,6 @@ def main() -> NoReturn:
     warnings.formatwarning = lambda message, *_, **__: f"{PROGRAM}: {_one_line(message)}\n"
     # OpenBLAS's threads would spin beside XLA's, and our matrices are too small for them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if sys.argv[1:2] == ["bracket"]:
-        # A fifth less compiling, for a little more running. XLA takes this only from here.
-        os.environ.setdefault("XLA_FLAGS", _NO_UNROLLING)
     status = run(sys.argv[1:])
     jax = sys.modules.get("jax")
     if status == 0 and jax is not None and not jax.distributed.is_initialized():

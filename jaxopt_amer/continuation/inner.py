@@ -84,12 +84,12 @@ def mean_ahead(
             calm = jnp.where(is_calm, values, sums[0])
             return (calm, sums[1] + (chance * weight).astype(state.dtype) * (values - calm)), None
 
-        return jax.lax.scan(add, sums, np.array([-1, 1], np.int32))
+        return jax.lax.scan(add, sums, jnp.array([-1, 1], np.int32))
 
     # Turn -1 is the step without noise, and then the path's own. So each is compiled once.
     zeros = jnp.zeros((*problem.modes.shape, batch * paths), state.dtype)
     calm, total = jax.lax.scan(
-        add_pair, (zeros, zeros), np.arange(-1, inner.turns, dtype=np.int32)
+        add_pair, (zeros, zeros), jnp.arange(-1, inner.turns, dtype=np.int32)
     )[0]
     excess = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2) / inner_draws
     return calm[..., :paths] + excess if own is None else excess

@@ -90,7 +90,7 @@ class Network(eqx.Module):
             np.zeros(outputs),
             np.zeros(()),
         )
-        return Network(*jax.tree.map(lambda leaf: leaf.astype(np.float32), parts), rivals)
+        return Network(*jax.tree.map(lambda leaf: leaf.astype(np.float32), parts), rivals=rivals)
 
     def __call__(self, features: Features) -> Outputs:
         return self.function()(features)
@@ -133,6 +133,11 @@ def rows_of(features: Array, knee: Array) -> Inputs:
 
     At high vol, prices range over orders of magnitude, and both ends matter.
     """
+    if len(features) != len(knee):
+        raise ValueError(
+            f"The network was fitted on {len(knee)} features, but this contract and model give "
+            f"{len(features)}. Fit it again on this contract."
+        )
     xp = namespace(features, knee)
     squashed = xp.sign(features) * xp.log(1 + abs(features) / knee[:, None])
     return xp.vstack([features[0], squashed])

@@ -22,7 +22,6 @@ from jaxopt_amer.continuation.policy import (
 from jaxopt_amer.contracts.contract import Contract
 from jaxopt_amer.contracts.option import Option
 from jaxopt_amer.features.companions import Rivals
-from jaxopt_amer.features.rows import rivals_under
 from jaxopt_amer.models.base import Model
 from jaxopt_amer.montecarlo.blocks import checked_paths
 from jaxopt_amer.montecarlo.domain import Domain, OpenDomain, problem_for
@@ -128,7 +127,7 @@ def prepared(
     if problem.coverage.needs_ceiling:
         coarse = as_option(problem).thinned(anchors := anchors_of(problem))
         bonus, margins = corrections(anchors, coarse.times)
-    rivals = rivals_under(problem.model)
+    rivals = problem.best_rivals
     is_usual = more is None and rivals == "ranks"
     size = domain.features if is_usual else _feature_count(rivals, more, problem)
     _require_memory(method, coarse, size)

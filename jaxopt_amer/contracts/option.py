@@ -150,4 +150,4 @@ def _watches_between(exercise: Exercise, watches: int) -> int:
     times = exercise.known_times()
     if times is None:
         return watches
-    return int(fixings_within(even_fixings(times[-1], watches), np.append(0, times))[1].max())
+    return int(fixings_within(even_fixings(times[-1], watches), np.append([0.0], times))[1].max())

@@ -13,7 +13,8 @@ from jaxopt_amer.support.shapes import Scalar, State
 
 
 def rivals_under(model: Model) -> Rivals:
-    """What serves a network best. An inherited promise will do, as features need not be exact."""
+    """Two ranks have just one kink, which a network can mend."""
+    # A feature need not be exact, so an inherited promise will do.
     if model.assets <= 2 or not isinstance(model, ScalesWithSpot):
         return "ranks"
     return "powers" if is_exchangeable(model) else "powers and outlooks"

@@ -51,9 +51,9 @@ class Moments(eqx.Module):
         """The moments along the last axis. `count` is the sum of `weights`, which may be flags."""
         first = jax.tree.leaves(samples)[0]
         xp = namespace(first)
-        weights = xp.ones(first.shape[-1], bool) if weights is None else weights
-        mask, count = weights > 0, weights.sum(dtype=float_type())
-        shares = weights / (count + (count == 0))
+        counted: Array = xp.ones(first.shape[-1], bool) if weights is None else weights
+        mask, count = counted > 0, counted.sum(dtype=float_type())
+        shares = counted / (count + (count == 0))
 
         def both(x: Array | Tally) -> tuple[Array, Array]:
             if isinstance(x, Tally):

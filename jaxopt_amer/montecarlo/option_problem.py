@@ -21,7 +21,7 @@ from jaxopt_amer.contracts.statistics import Memory, Underlying
 from jaxopt_amer.contracts.terms import Continue, End, Holder, Pay, Term
 from jaxopt_amer.contracts.tree import Leaf, Party, Picks, Tree
 from jaxopt_amer.features.companions import Rivals
-from jaxopt_amer.features.rows import feature_rows
+from jaxopt_amer.features.rows import feature_rows, rivals_under
 from jaxopt_amer.models.abilities import drop_times
 from jaxopt_amer.models.base import Model, check_types, scene_of
 from jaxopt_amer.montecarlo.admission import check_parts
@@ -89,6 +89,10 @@ class OptionProblem(Problem):
             blocked=blocked,
             dates=None,
         )
+
+    @property
+    def best_rivals(self) -> Rivals:
+        return rivals_under(self.model)
 
     @property
     def waits(self) -> int:
@@ -248,4 +252,8 @@ def _thinned(problem: OptionProblem, dates: Any, first_exercise: int) -> OptionP
     grid = option_grid(
         problem.times[dates], first_exercise, problem.option, problem.model, problem.grid.substeps
     )
-    return dataclasses.replace(problem, grid=grid, discounts=problem.discounts[dates])
+    model, discounts = grid.told(problem.model), problem.discounts[dates]
+    is_alike = len(model.start()) == problem.model_size  # Or its state suits the fine grid alone.
+    return dataclasses.replace(
+        problem, grid=grid, model=model if is_alike else problem.model, discounts=discounts
+    )

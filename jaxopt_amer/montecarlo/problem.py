@@ -133,6 +133,11 @@ class Problem(eqx.Module):
         return bool(self.deciders) and self.grid.first_exercise < self.grid.last
 
     @property
+    def best_rivals(self) -> Rivals:
+        """The form of `features` that serves a network best."""
+        return "ranks"
+
+    @property
     def times(self) -> Times:
         return self.grid.times
 

@@ -46,6 +46,10 @@ class Batches(NamedTuple):
 
 
 def take_rows(tree: PyTree, rows: np.ndarray | int) -> PyTree:
+    """`rows` is one number, or several with no repeats."""
+    leaves = jax.tree.leaves(tree)
+    if np.shape(rows) == (len(leaves[0]),) and np.all(np.diff(rows) > 0):
+        return tree
     return jax.tree.map(lambda column: column[rows], tree)
 
 

@@ -32,7 +32,7 @@ def hosted(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         arrays: Any = jax.tree.map(_as_numpy, (given, named))
         # As in JAX, a branch that is not taken may hold a NaN.
         with np.errstate(all="ignore"):
-            return function(*arrays[0], **arrays[1])
+            return function(*arrays[0], **arrays[1])  # pyright: ignore[reportCallIssue]
 
     return either
 

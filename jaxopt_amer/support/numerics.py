@@ -52,7 +52,7 @@ def summed(rows: Array) -> Array:
     if len(rows) <= _MOST_ADDED:
         return functools.reduce(jax.lax.add, jax.lax.split(rows, [1] * len(rows)))[0]
     # With a row more, the rows cannot be computed in place, which is not vectorised either.
-    return np.ones(len(rows) + 1, rows.dtype) @ jnp.pad(rows, ((0, 1), (0, 0)))
+    return jnp.dot(np.ones(len(rows) + 1, rows.dtype), jnp.pad(rows, ((0, 1), (0, 0))))
 
 
 def eliminated(matrix: Array, right: Array) -> Array:

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from jaxopt_amer.continuation.anchors import DEPTH, LOSS, pasted
+import jaxopt_amer as ja
+from jaxopt_amer.continuation.anchors import DEPTH, LOSS, anchors_of, pasted
+from jaxopt_amer.montecarlo.domain import problem_for
 
 
 def test_the_corrections_turn_a_random_walks_time_value_into_brownian_motions():
@@ -23,3 +25,13 @@ def test_the_corrections_turn_a_random_walks_time_value_into_brownian_motions():
     np.testing.assert_allclose(
         pasted(0, held + LOSS, DEPTH - LOSS)[near], brownian[near], atol=0.03
     )
+
+
+@pytest.mark.parametrize("dates", [700, 2238, 2240, 2260])
+def test_no_network_serves_states_much_wider_than_those_it_saw(dates):
+    put = ja.Option(ja.Put(strike=100), ja.American(maturity=1))
+    anchors = anchors_of(problem_for(put, ja.BlackScholes(spot=100, rate=0.05, vol=0.2), dates))
+    assert (anchors[0], anchors[-1]) == (0, dates)
+    assert np.all(np.diff(anchors) > 0)
+    # The spread of the states goes as the root of the date.
+    assert np.all(anchors[2:] <= 2 * anchors[1:-1])
