@@ -38,6 +38,7 @@ class Config(BaseConfig):
     names: tuple[str, ...] = ()
     """The contracts of the table; by default all."""
     tolerance: float = 1e-3
+    max_paths: int | None = None
 
 
 def max_calls() -> Cases:
@@ -93,7 +94,8 @@ def cases_of(config: Config) -> Cases:
 
 
 def report_one(config: Config, contract: _reference.Contract) -> None:
-    result = ja.bracket(*contract, key=jax.random.key(config.seed), tolerance=config.tolerance)
+    settings = {"tolerance": config.tolerance, "max_paths": config.max_paths}
+    result = ja.bracket(*contract, key=jax.random.key(config.seed), **settings)
     intervals = [[float(end) for end in result.interval(level)] for level in (0.95, 0.999)]
     print(json.dumps({"intervals": intervals, "dates": len(result.times) - 1}))
 
@@ -103,6 +105,7 @@ def main(config: Config) -> None:
     if config.only is not None:
         return report_one(config, cases[config.only][0])
     flags = ["--table", config.table, "--tolerance", str(config.tolerance)]
+    flags += ["--max-paths", str(config.max_paths)]
     runs = _processes.each_cold(__file__, config, config.names or cases, flags)
     for name, units, megabytes, found in runs:
         (low, high), (wide_low, wide_high) = found["intervals"]
@@ -120,7 +123,7 @@ def main(config: Config) -> None:
                 "peak MB": megabytes,
             }
         )
-    write_table(config, f"cold_{config.table}", rows)
+    write_table(config, f"cold_{config.table}" + "_raised" * bool(config.max_paths), rows)
 
 
 if __name__ == "__main__":

@@ -32,12 +32,10 @@ def run_jobs(config: Config) -> Iterator[str]:
     """Names each job just before it runs."""
     key, (call, stocks) = jax.random.key(config.seed), _reference.max_call(5, 100)
     stock, put = ja.BlackScholes(spot=100, rate=0.07, vol=0.3), ja.Put(strike=100)
-    yield "price"
-    ja.price(ja.Option(put, ja.American(maturity=1)), stock)
-    if config.quick:
-        return
     yield "book"
     ja.price_book(**_one_asset.random_book(1024, config.seed))
+    if config.quick:
+        return
     yield "grid"
     weeks = np.arange(1, 105) / 52
     ja.price(ja.Convertible(notional=100, ratio=1, times=weeks, coupon=4, coupon_times=[2]), stock)

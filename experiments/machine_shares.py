@@ -1,12 +1,16 @@
 """The arithmetic of the walk and of the fit, as a share of this machine's matrix product.
 
-Both are warm, on the five-asset max-call. JAX's profiler says where their time goes.
+Both are warm, on the five-asset max-call. JAX's profiler says where the walk's time goes, and
+Python's where the fit's does.
 """
 
 import collections
+import cProfile
 import dataclasses
+import functools
 import gzip
 import json
+import pstats
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -19,15 +23,18 @@ from _harness import BaseConfig, configure, timed_warm, write_table
 import jaxopt_amer as ja
 
 # A kernel's kind is that of the first of these words in its name.
-KINDS = {
-    "matrix products": ("dot", "ynn"),
-    "solves": ("lapack", "cholesky", "triangular"),
-    "copies": ("copy", "transpose", "dynamic"),
-    "stacked rows, with the activation": ("concatenate", "tanh"),
-    "random numbers": ("xor", "shift"),
+KERNELS = {
+    "the hidden layer, with its activation": ("add_multiply", "tanh"),
+    "the output layer": ("dot", "ynn"),
+    "features and their logarithms": ("concatenate", "reduce"),
+    "normals": ("xor", "add_divide"),
     "exponentials": ("exponential",),
-    "maxima and sums": ("reduce", "compare_select"),
-    "other arithmetic": ("",),
+    "other arithmetic and copies": ("",),
+}
+FUNCTIONS = {
+    "the normal equations": "products",
+    "solves": "_solve",
+    "trial steps": "residuals_of",
 }
 
 
@@ -38,7 +45,7 @@ class Config(BaseConfig):
     """Of the matrices."""
 
 
-def shares(job: Callable[[], object]) -> dict[str, str]:
+def kernel_shares(job: Callable[[], object]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, create_perfetto_trace=True):
             jax.block_until_ready(job())
@@ -47,36 +54,48 @@ def shares(job: Callable[[], object]) -> dict[str, str]:
     for event in json.loads(trace)["traceEvents"]:
         name = event.get("args", {}).get("hlo_op", "while")
         if not name.startswith(("while", "cond", "call")):  # Those only hold other kernels.
-            kind = next(kind for kind, words in KINDS.items() if any(x in name for x in words))
+            kind = next(kind for kind, words in KERNELS.items() if any(x in name for x in words))
             spent[kind] += event.get("dur", 0)
-    return {kind: f"{spent[kind] / spent.total():.0%}" for kind in KINDS}
+    return {kind: spent[kind] / spent.total() for kind in KERNELS}
+
+
+def function_shares(job: Callable[[], object]) -> tuple[dict[str, float], int]:
+    """Of the calling thread's time; and how many steps the fit took."""
+    with cProfile.Profile() as profile:
+        jax.block_until_ready(job())
+    found = pstats.Stats(profile).get_stats_profile()
+    calls = found.func_profiles
+    spent = {kind: calls[name].cumtime / found.total_tt for kind, name in FUNCTIONS.items()}
+    return spent | {"targets, and the rest": 1 - sum(spent.values())}, int(calls["improve"].ncalls)
 
 
 def main(config: Config) -> None:
     contract, key = _reference.max_call(5, 100), jax.random.key(config.seed)
-    method, draws, dates = ja.ValueNetwork(), 64, 9
+    method, draws, dates = ja.ValueNetwork(), 128, 9
     policy = method.fit(*contract, key=key)
     martingale = ja.ValueMartingale(policy, inner_draws=draws).fit(*contract, key=key)
     width, inputs = policy.networks.layers.inner.shape[-2:]
     weights = (width + 1) * (inputs + 1) - 1
-    # A pass of the network, and a step of the fit, which forms its normal equations.
-    a_draw, a_step = 2 * weights, 2 * weights**2
     matrix = jax.numpy.ones((config.side, config.side), np.float32)
+    walk = functools.partial(ja.upper_bound, martingale, *contract, key=key, paths=config.paths)
+    fit = functools.partial(method.fit, *contract, key=key)
+    walk()
+    in_fit, steps = function_shares(fit)
+    # A pass of the network, and a step of the fit, whose normal equations are symmetric.
+    a_draw, a_step = 2 * weights, weights**2
     jobs = {
-        "matrix product": (lambda: matrix @ matrix, 2 * config.side**3),
-        "walk": (
-            lambda: ja.upper_bound(martingale, *contract, key=key, paths=config.paths),
-            config.paths * dates * draws * a_draw,
-        ),
-        "fit": (
-            lambda: method.fit(*contract, key=key),
-            method.paths * (dates - 1) * (method.inner_draws * a_draw + method.steps * a_step),
-        ),
+        "matrix product": (lambda: matrix @ matrix, 2 * config.side**3, {}),
+        "walk": (walk, config.paths * dates * draws * a_draw, kernel_shares(walk)),
+        "fit": (fit, method.paths * (dates * method.inner_draws * a_draw + steps * a_step), in_fit),
     }
-    rates = {name: work / timed_warm(job, 7)[1] / 1e9 for name, (job, work) in jobs.items()}
+    rates = {name: work / timed_warm(job, 7)[1] / 1e9 for name, (job, work, _) in jobs.items()}
     rows = [
-        {"job": name, "GFLOP/s": round(rate), "share": f"{rate / rates['matrix product']:.0%}"}
-        | shares(jobs[name][0])
+        {
+            "job": name,
+            "GFLOP/s": round(rate),
+            "share": f"{rate / rates['matrix product']:.0%}",
+            "its time": "; ".join(f"{kind} {x:.0%}" for kind, x in jobs[name][2].items()),
+        }
         for name, rate in rates.items()
     ]
     write_table(config, "machine_shares", rows)

@@ -7,6 +7,9 @@ from jaxopt_amer.bracketing.stepping_bias import Bias
 from jaxopt_amer.montecarlo.bounds import Bounds
 from jaxopt_amer.montecarlo.caveats import FEWEST_PAYING
 
+# Where the gap is under this share of the tolerance, more paths can reach it.
+_ROOMY = 0.9
+
 
 class Status(enum.StrEnum):
     """Each equals its own name in lower case, such as "met"."""
@@ -52,7 +55,8 @@ def status_of(final: Bounds, tolerance: float, is_capped: bool, bias: Bias | Non
         return Status.BIAS
     if allowance(final) > width / 2:
         return Status.DATES
-    if gap(final) > noise(final):
+    has_room = is_capped and gap(final) < _ROOMY * tolerance * scale(final)
+    if gap(final) > noise(final) and not has_room:
         return Status.GAP
     return Status.PATHS if is_capped else Status.NOISE
 

@@ -81,9 +81,8 @@ def prepared_fit(
             date, state, steps, bonus = item
             limit_until_closed(blas, fitting)
             examples = _examples(fixed, successor, date, state, bonus)
-            network = _refitted(
-                successor, examples, date, steps, share if suits_host(examples) else map
-            )
+            parts = share if suits_host(examples) else map
+            network = _refitted(successor, examples, date, steps, parts)
             return network, network
 
         with contextlib.ExitStack() as fitting, sharing() as share:

@@ -69,10 +69,8 @@ def mean_ahead(
 
     def add_pair(sums: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], None]:
         drawn, weight = inner.regular(turn)
-        drawn, weight = (
-            jnp.where(turn < 0, own_normals, drawn),
-            jnp.where(turn < 0, own_weight, weight),
-        )
+        drawn = jnp.where(turn < 0, own_normals, drawn)
+        weight = jnp.where(turn < 0, own_weight, weight)
 
         def add(sums: tuple[Array, Array], side: Array) -> tuple[tuple[Array, Array], None]:
             is_calm = (turn < 0) & (side < 0)
@@ -88,9 +86,8 @@ def mean_ahead(
 
     # Turn -1 is the step without noise, and then the path's own. So each is compiled once.
     zeros = jnp.zeros((*problem.modes.shape, batch * paths), state.dtype)
-    calm, total = jax.lax.scan(
-        add_pair, (zeros, zeros), jnp.arange(-1, inner.turns, dtype=np.int32)
-    )[0]
+    turns = jnp.arange(-1, inner.turns, dtype=np.int32)
+    calm, total = jax.lax.scan(add_pair, (zeros, zeros), turns)[0]
     excess = total.reshape(*total.shape[:-1], batch, paths).sum(axis=-2) / inner_draws
     return calm[..., :paths] + excess if own is None else excess
 

@@ -95,6 +95,7 @@ def test_a_budget_caps_the_paths_and_costly_draws_get_less_of_it():
         (pilot(gap=0.2), False, "gap"),
         (pilot(gap=0.2, allowance=0.15), False, "dates"),
         (pilot(stderr=0.1), True, "paths"),
+        (pilot(gap=0.08, stderr=0.01), True, "paths"),
         (pilot(stderr=0.1), False, "noise"),
         (pilot(paying=5), False, "few_paid"),
     ],
