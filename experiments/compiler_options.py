@@ -36,6 +36,8 @@ def run_jobs(config: Config) -> Iterator[str]:
     ja.price_book(**_one_asset.random_book(1024, config.seed))
     if config.quick:
         return
+    yield "greeks"
+    ja.greeks(ja.Option(put, ja.American(maturity=1)), stock)
     yield "grid"
     weeks = np.arange(1, 105) / 52
     ja.price(ja.Convertible(notional=100, ratio=1, times=weeks, coupon=4, coupon_times=[2]), stock)

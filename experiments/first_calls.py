@@ -16,16 +16,16 @@ import _processes
 import _reference
 import jax
 import numpy as np
-from _harness import BaseConfig, configure, timed, write_table
+from _harness import BaseConfig, configure, timed, timed_warm, write_table
 
 import jaxopt_amer as ja
 
 
 @dataclasses.dataclass(frozen=True)
 class Config(BaseConfig):
-    tasks: tuple[str, ...] = ("dates", "loop", "greeks", "implied_vol", "book", "chaos")
+    tasks: tuple[str, ...] = ("dates", "loop", "greeks", "implied_vol", "book", "engines", "chaos")
     peer: Path | None = None
-    """The checkout for the last four tasks to be compared with."""
+    """The checkout for the last five tasks to be compared with."""
     rounds: int = 3
     child: bool = False
     """Do the one task in this process, and print JSON."""
@@ -92,6 +92,15 @@ def book(config: Config) -> dict[str, Any]:
     return dict(zip(("ours", "peer"), seconds, strict=False)) | {"errors": errors}
 
 
+def engines(config: Config) -> dict[str, Any]:
+    """One put by each named engine, warm: the geometric mean of their times."""
+    put = ja.Option(ja.Put(strike=100), ja.American(maturity=1))
+    stock = ja.BlackScholes(spot=100, rate=0.07, vol=0.3)
+    named = (ja.IntegralEquation("precise"), ja.FiniteDifference(), ja.BinomialTree())
+    seconds = [timed_warm(functools.partial(ja.price, put, stock, x), 101)[1] for x in named]
+    return {"ours": statistics.geometric_mean(seconds)}
+
+
 def chaos(config: Config) -> dict[str, Any]:
     """The published fit on 40 assets."""
     warnings.simplefilter("ignore", ja.SmallSampleWarning)
@@ -101,7 +110,7 @@ def chaos(config: Config) -> dict[str, Any]:
 
 
 TASKS = {
-    **{task.__name__: task for task in (dates, loop, book, chaos)},
+    **{task.__name__: task for task in (dates, loop, book, engines, chaos)},
     "greeks": lambda _: first(ja.greeks),
     "implied_vol": lambda _: first(ja.implied_vol, 9.0),
 }

@@ -173,7 +173,7 @@ def contract_of(option: Option, model: Any) -> Contract:
     return Contract(
         # A NumPy sign stays concrete under `jit`, which helps to choose the engine.
         sign=np.asarray(payoff.sign, model.spot.dtype),  # pyright: ignore[reportArgumentType]
-        spot=model.spot.reshape(()),
+        spot=_for_one_asset(model.spot),  # pyright: ignore[reportArgumentType]
         strike=payoff.strike,
         maturity=exercise.maturity,
         rate=_for_one_asset(model.rate),

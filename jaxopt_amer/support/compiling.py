@@ -48,7 +48,10 @@ PATHS = SHORT | PER_CORE | _NO_LIBRARY
 GRADIENTS = PER_CORE | _NO_LIBRARY
 SCALAR = SHORT | _NO_LIBRARY | {"xla_backend_optimization_level": 1}
 # For a program that runs in less time than Python takes to call it.
-TINY = SCALAR | {"xla_backend_optimization_level": 0}
+TINY = SCALAR | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+}
 
 
 def options_for(kind: dict[str, Any]) -> dict[str, Any] | None:
