@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jaxopt_amer.bracketing.cost import COMPILING, Cost
 from jaxopt_amer.bracketing.sizing import gap, leaves_room, noise, paths_needed, scale
 from jaxopt_amer.bracketing.stepping_bias import DRAWS_A_PATH, Bias
+from jaxopt_amer.continuation.inner import MOST_QUIET_FACTORS
 from jaxopt_amer.contracts.exercise import MOST_DATES
 from jaxopt_amer.montecarlo.bounds import BUDGET_IN_DRAWS, MARTINGALE_BLOCK, Bounds
 
@@ -19,6 +20,8 @@ TRIAL_DATES = 64
 _FIT_BUDGET = 200_000_000
 # Levenberg-Marquardt steps beyond these gain nothing: on own dates, and for exercise at any time.
 _LONGEST_SEARCH, _LONGEST_AT_ANY_TIME = 15, 30
+# Fitting again to cut the noise pays if the final sample would cost this many such fits.
+_WORTH_POLISHING = 2
 # A pilot's gap is noisy. Beyond this share of the tolerance, it is not trusted to leave room.
 _WIDEST_GAP = 0.65
 # A new fit is followed by a pilot and a final sample, of at least so many paths together.
@@ -69,8 +72,9 @@ class Controller(NamedTuple):
 
     def first(self) -> Effort:
         cost = self.cost
-        is_rich = cost.factors > 2
-        network = self._longest_search() if is_rich or cost.fitted >= _MANY_DATES else FIRST.network
+        is_rich = cost.factors > MOST_QUIET_FACTORS
+        # On noisy targets a search stops once it stalls, so a long one costs no more than it gains.
+        network = self._longest_search() if is_rich else FIRST.network
         if cost.is_any_time and cost.steps >= TRIAL_DATES:
             # Paths cannot narrow the gap, so a raised budget goes first to inner draws.
             is_raised = (self.max_paths or 0) * cost.steps * _DRAWS_ON_SHORT_STEPS > BUDGET_IN_DRAWS
@@ -86,6 +90,11 @@ class Controller(NamedTuple):
     def next(self, last: Effort, pilot: Bounds) -> Effort | None:
         """What to try after `last` gave `pilot`, or None to go on with `last`."""
         is_wide = not leaves_room(pilot, self.tolerance)
+        is_short = last.network == FIRST.network and self.cost.fitted >= _MANY_DATES
+        if is_short and (longer := self._longest_search()) != last.network:
+            valuing = paths_needed(pilot, self.tolerance) * self.cost.of_path(last.inner_draws)
+            if is_wide or valuing > _WORTH_POLISHING * self.cost.of_fit(*longer):
+                return last._replace(network=longer)
         larger = next((size for size in _SIZES if size.width > last.network.width), None)
         if not is_wide or larger is None or self.cost.of_fit(*larger) > self._fit_budget(pilot):
             return None
@@ -152,7 +161,7 @@ class Controller(NamedTuple):
         return self.max_paths or usual
 
     def _longest_search(self) -> Size:
-        """The first network, with the steps that the budget allows. A fit stops once they stall."""
+        """The first network, with the steps that the budget allows. It compiles nothing new."""
         size, most = (
             FIRST.network,
             _LONGEST_AT_ANY_TIME if self.cost.is_any_time else _LONGEST_SEARCH,

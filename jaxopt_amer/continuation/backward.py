@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxopt_amer.continuation.inner import mean_ahead
+from jaxopt_amer.continuation.inner import MOST_QUIET_FACTORS, mean_ahead
 from jaxopt_amer.continuation.network import Network
 from jaxopt_amer.continuation.policy import MoreFeatures, continuation_by, seen_by_network
-from jaxopt_amer.continuation.training import Examples, refitted
+from jaxopt_amer.continuation.training import Examples, Search, refitted
 from jaxopt_amer.contracts.payoffs import worth_taking
 from jaxopt_amer.contracts.tree import ByMode
 from jaxopt_amer.montecarlo.ceiling import carry_of
@@ -28,7 +28,7 @@ from jaxopt_amer.support.host import hosted, namespace, suits_host
 from jaxopt_amer.support.numerics import single_precision, standardisation
 from jaxopt_amer.support.progress import Progress
 from jaxopt_amer.support.shapes import PerPath, Scalar, State
-from jaxopt_amer.support.threads import Share, sharing
+from jaxopt_amer.support.threads import sharing
 from jaxopt_amer.support.tracing import is_traced
 
 # Training paths range from a little calmer to much wilder than the model's own, so that the
@@ -76,13 +76,15 @@ def prepared_fit(
     # The search for libraries holds the loader's lock, so it must not run beside another thread.
     blas = loaded_blas(not suits_host(fixed))
 
+    is_noisy = problem.model.factors > MOST_QUIET_FACTORS
+
     def run(progress: Progress | None) -> Network:
         def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
             date, state, steps, bonus = item
             limit_until_closed(blas, fitting)
             examples = _examples(fixed, successor, date, state, bonus)
-            parts = share if suits_host(examples) else map
-            network = _refitted(successor, examples, date, steps, parts)
+            search = Search(steps, is_noisy, share if suits_host(examples) else map)
+            network = _refitted(successor, examples, date, search)
             return network, network
 
         with contextlib.ExitStack() as fitting, sharing() as share:
@@ -167,11 +169,9 @@ def _examples(
 
 
 @hosted
-def _refitted(
-    successor: Network, examples: Examples, date: Any, steps: Any, share: Share
-) -> Network:
+def _refitted(successor: Network, examples: Examples, date: Any, search: Search) -> Network:
     features, targets = examples[:2]
-    network = refitted(successor, examples, steps * (date > 0), share)
+    network = refitted(successor, examples, search._replace(steps=search.steps * (date > 0)))
     # Today's states all coincide, so they give a value but no shape. Borrowing the next date's
     # keeps the rule sensible when it is used at another spot.
     shift = targets.mean(axis=-1) - successor(features[:, :1])[..., 0]

@@ -21,6 +21,8 @@ from jaxopt_amer.support.numerics import computed_once, summed
 from jaxopt_amer.support.shapes import PerPath, Scalar, State, StepNormals
 from jaxopt_amer.support.tracing import frozen
 
+# With up to so many factors, a few Sobol points give a mean with hardly any noise.
+MOST_QUIET_FACTORS = 2
 _SHIFT_USE = 1
 _NUMBERS_AT_ONCE = 2**17
 _WIDEST = 1024

@@ -29,7 +29,7 @@ from jaxopt_amer.support.threads import Share
 # Each step tries these multiples of the last damping that worked, until one gains.
 _DAMPING_TRIALS = np.array([0.3, 1.5, 10.0, 300.0], np.float32)
 _FIRST_DAMPING, _LEAST_DAMPING = np.float32(1e-4), np.float32(1e-7)
-# After so many steps, one that gains less than this share is fitting the targets' noise.
+# After so many steps, one that gains less than this share is fitting noise, if there is much.
 _SURE_STEPS, _LEAST_GAIN = 4, 0.005
 # Near maturity the value bends more sharply than a few steps could make a gentle ramp do.
 _KINK_SLOPES = np.array([2, -5, 13, -32], np.float32)
@@ -48,7 +48,14 @@ class Examples(NamedTuple):
     """The first feature's value where the payoff bends, which a first fit looks for."""
 
 
-def refitted(start: Network, examples: Examples, steps: Any, share: Share) -> Network:
+class Search(NamedTuple):
+    steps: Any
+    is_noisy: bool
+    """Whether the targets are, so that it should stop once it stalls."""
+    share: Share = map
+
+
+def refitted(start: Network, examples: Examples, search: Search) -> Network:
     """The weighted least-squares fit to new data, which sets out from the function of `start`."""
     features, targets, weights, kink = examples
     xp = namespace(features)
@@ -65,7 +72,7 @@ def refitted(start: Network, examples: Examples, steps: Any, share: Share) -> Ne
         functools.partial(xp.where, start.scale > 0), _rescaled(start, blank), _kinked(blank, kink)
     )
     inputs = xp.vstack([blank.inputs(features), xp.ones_like(weights)])
-    layers = _least_squares(first, inputs, wanted, xp.sqrt(weights), steps, share)
+    layers = _least_squares(first, inputs, wanted, xp.sqrt(weights), search)
     return dataclasses.replace(blank, layers=layers)
 
 
@@ -112,11 +119,12 @@ def _knees(features: Array, weights: PerPath) -> Float[Array, " features"]:
 
 
 def _least_squares(
-    start: Layers, inputs: Inputs, targets: Outputs, roots: PerPath, steps: Any, share: Share
+    start: Layers, inputs: Inputs, targets: Outputs, roots: PerPath, search: Search
 ) -> Layers:
     """Every output is linear in the same regressors, so their weights are eliminated from each
     step together. Many outputs then cost little more than one. `roots` are the weights' roots."""
     (width, size), outputs, xp = start.inner.shape, start.outer.shape[:-1], namespace(inputs)
+    steps, is_noisy, share = search
     targets, cut = targets.reshape(-1, len(roots)), width * size
     length = _SAMPLES_AT_ONCE if xp is np else len(roots)
     parts = [slice(first, first + length) for first in range(0, len(roots), length)]
@@ -162,7 +170,7 @@ def _least_squares(
             attempt,
             (inner, linear, residuals, dampings[-1], before, np.int32(0)),
         )
-        is_stalled = (best[4] > (1 - _LEAST_GAIN) * before) & (done >= _SURE_STEPS)
+        is_stalled = (best[4] > (1 - _LEAST_GAIN) * before) & (done >= _SURE_STEPS) & is_noisy
         return *best[:4], xp.where(is_stalled, steps, done + 1).astype(np.int32)
 
     linear = xp.concatenate([start.outer, start.direct], axis=-1).reshape(len(targets), -1)

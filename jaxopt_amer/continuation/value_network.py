@@ -54,8 +54,8 @@ class ValueNetwork(Readable):
         width: hidden units.
         paths: training states at each date.
         inner_draws: next states behind each training target, a power of two.
-        steps: the most Levenberg-Marquardt steps at each date. After five, the fit stops once a
-            step gains little. Zero leaves the network untrained.
+        steps: the most Levenberg-Marquardt steps at each date. With over two factors, it stops
+            once they gain little. Zero leaves the network untrained.
         features: a function of `(now, memory)` on one path, as in a `Contract`, that gives more
             numbers for the network to see.
 

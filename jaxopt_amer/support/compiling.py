@@ -46,19 +46,21 @@ _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 PATHS = SHORT | PER_CORE | _NO_LIBRARY
 # A reverse pass works in place much of the time.
 GRADIENTS = PER_CORE | _NO_LIBRARY
-SCALAR = SHORT | _NO_LIBRARY | {"xla_backend_optimization_level": 1}
+_LEVEL = "xla_backend_optimization_level"
+SCALAR = SHORT | _NO_LIBRARY | {_LEVEL: 1}
 # For a program that runs in less time than Python takes to call it.
-TINY = SCALAR | {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-}
+TINY = SCALAR | {_LEVEL: 0, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
 
 
 def options_for(kind: dict[str, Any]) -> dict[str, Any] | None:
     """Those of the options that this version of XLA takes."""
     if jax.default_backend() != "cpu":
         return None
-    return {name: value for name, value in kind.items() if name not in _refused()}
+    taken = {name: value for name, value in kind.items() if name not in _refused()}
+    if "xla_cpu_use_fusion_emitters" in _refused() and kind.get(_LEVEL) == 0:
+        # The newer generator saves little at level 0, and its code is then several times slower.
+        taken[_LEVEL] = 1
+    return taken
 
 
 @functools.cache

@@ -30,8 +30,7 @@ def efforts(cost, found):
 
 
 def test_a_narrow_gap_keeps_the_first_fit():
-    assert efforts(FEW_DATES, pilot(gap=0.04)) == [(24, 5, 64)]
-    assert efforts(MANY_DATES, pilot()) == [(24, 15, 64)]
+    assert efforts(FEW_DATES, pilot(gap=0.04)) == efforts(MANY_DATES, pilot()) == [(24, 5, 64)]
 
 
 def test_many_factors_take_more_inner_draws_on_long_steps_and_fewer_on_short_ones():
@@ -45,8 +44,9 @@ def test_on_a_fine_grid_a_raised_budget_buys_inner_draws():
     assert draws == [16, 16, 32]
 
 
-def test_a_wide_gap_brings_larger_fits():
+def test_a_wide_gap_brings_larger_fits_and_on_many_dates_first_a_longer_search():
     assert efforts(FEW_DATES, pilot(gap=0.07)) == [(24, 5, 64), (32, 8, 256), (48, 10, 512)]
+    assert efforts(MANY_DATES, pilot(gap=0.06))[:2] == [(24, 5, 64), (24, 15, 64)]
 
 
 def test_a_gap_that_leaves_some_room_is_kept_where_more_paths_cost_less_than_a_fit():

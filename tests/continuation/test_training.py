@@ -6,7 +6,7 @@ import pytest
 
 import jaxopt_amer as ja
 from jaxopt_amer.continuation.network import Network
-from jaxopt_amer.continuation.training import Examples, refitted
+from jaxopt_amer.continuation.training import Examples, Search, refitted
 from jaxopt_amer.support.host import hosted
 from jaxopt_amer.support.threads import sharing
 
@@ -31,8 +31,8 @@ def error(network):
 
 def test_the_host_and_a_compiled_program_find_the_same_function():
     start, data = Network.untrained(2, 12), examples()
-    on_host = fit(start, data, 20, map)
-    compiled = jax.jit(lambda data: fit(start, data, 20, map))(data)
+    on_host = fit(start, data, Search(20, True, map))
+    compiled = jax.jit(lambda data: fit(start, data, Search(20, True, map)))(data)
     assert isinstance(on_host.offset, np.ndarray | np.floating)
     assert {leaf.dtype for leaf in jax.tree.leaves(on_host)} == {np.dtype(np.float32)}
     assert error(on_host) < 0.005
@@ -43,8 +43,8 @@ def test_sharing_the_work_among_cores_changes_no_bit(monkeypatch):
     monkeypatch.setattr("jaxopt_amer.support.threads.core_count", lambda: 3)
     start, data = Network.untrained(2, 12), examples(0.1)
     with sharing() as share:
-        shared = fit(start, data, 8, share)
-    jax.tree.map(np.testing.assert_array_equal, shared, fit(start, data, 8, map))
+        shared = fit(start, data, Search(8, True, share))
+    jax.tree.map(np.testing.assert_array_equal, shared, fit(start, data, Search(8, True, map)))
 
 
 def test_a_search_stops_once_it_only_fits_noise():
@@ -54,15 +54,22 @@ def test_a_search_stops_once_it_only_fits_noise():
         steps.append(task)
         return map(task, items)
 
-    network = fit(Network.untrained(2, 12), examples(1.0), 200, counting)
+    network = fit(Network.untrained(2, 12), examples(1.0), Search(200, True, counting))
     assert 5 <= len(steps) < 20
     assert error(network) < 0.015
+    steps.clear()
+    fit(Network.untrained(2, 12), examples(1.0), Search(30, False, counting))
+    assert len(steps) == 30
 
 
 @pytest.mark.parametrize("target", [0.0, 7.0])
 def test_samples_that_all_coincide_give_their_value(target):
     ones = np.ones((2, 256), np.float32)
-    network = fit(Network.untrained(2, 4), Examples(ones, target * ones[0], ones[0], 1.0), 3, map)
+    network = fit(
+        Network.untrained(2, 4),
+        Examples(ones, target * ones[0], ones[0], 1.0),
+        Search(3, True, map),
+    )
     np.testing.assert_allclose(network(ones), target)
 
 
