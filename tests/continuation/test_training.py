@@ -26,7 +26,7 @@ def examples(noise=0.0, seed=0):
 
 def error(network):
     fresh = examples(seed=1)
-    return np.std(network(fresh.features) - fresh.targets) / np.std(fresh.targets)
+    return float(np.std(network(fresh.features) - fresh.targets) / np.std(fresh.targets))
 
 
 def test_the_host_and_a_compiled_program_find_the_same_function():
