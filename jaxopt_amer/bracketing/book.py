@@ -25,7 +25,7 @@ from jaxopt_amer.support.tracing import is_transformed
 
 # A bracket values its paths on all cores already. A second one fills the time that it spends in
 # Python and in its fit, and more would only add their memory.
-_AT_ONCE = 2
+_AT_ONCE = 3
 
 
 @entry_point
@@ -82,7 +82,7 @@ def bracket_book(
             return error
 
     # Processes that share paths must make their calls in one order.
-    threads = min(core_count(), _AT_ONCE) if jax.device_count() == 1 else 1
+    threads = min(2 * core_count() - 1, _AT_ONCE) if jax.device_count() == 1 else 1
     # The first runs alone, so that its programs are not compiled twice.
     first, rest = range(len(options))[:1], range(1, len(options))
     results: list[Bracket | Exception] = []

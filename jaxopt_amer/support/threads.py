@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -58,7 +59,8 @@ def meanwhile(preparation: Callable[[], object]) -> Iterator[None]:
 @contextlib.contextmanager
 def sharing() -> Iterator[Share]:
     """For short jobs in NumPy. The caller takes items too, and so never waits for a busy core."""
-    helpers = core_count() - 1
+    # On any other thread, the cores are taken to be shared already.
+    helpers = core_count() - 1 if threading.current_thread() is threading.main_thread() else 0
 
     def share(task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         found: list[Any] = [None] * len(items)
