@@ -23,8 +23,8 @@ from jaxopt_amer.support.settings import entry_point
 from jaxopt_amer.support.threads import core_count, in_order
 from jaxopt_amer.support.tracing import is_transformed
 
-# A bracket values its paths on all cores already. A second one fills the time that it spends in
-# Python and in its fit, and more would only add their memory.
+# A bracket values its paths on all cores already. Two more fill the time that it spends in Python
+# and in its fit, and further ones would only add their memory.
 _AT_ONCE = 3
 
 
