@@ -32,10 +32,12 @@ def run_jobs(config: Config) -> Iterator[str]:
     """Names each job just before it runs."""
     key, (call, stocks) = jax.random.key(config.seed), _reference.max_call(5, 100)
     stock, put = ja.BlackScholes(spot=100, rate=0.07, vol=0.3), ja.Put(strike=100)
-    yield "book"
-    ja.price_book(**_one_asset.random_book(1024, config.seed))
+    yield "tree"
+    ja.price_book(**_one_asset.random_book(64, config.seed), engine=ja.BinomialTree(steps=37))
     if config.quick:
         return
+    yield "book"
+    ja.price_book(**_one_asset.random_book(1024, config.seed))
     yield "greeks"
     ja.greeks(ja.Option(put, ja.American(maturity=1)), stock)
     yield "grid"

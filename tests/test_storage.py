@@ -144,7 +144,7 @@ def test_files_of_version_3_open_and_behave_as_they_did(name):
 def test_a_fit_on_many_alike_assets_serves_where_their_vols_are_listed():
     loaded = ja.load(SAVED.parent / "v3" / "value-policy.alike.json")
     listed = behaviour(loaded, MAX_CALL[0], many([0.2] * 13))
-    assert listed == pytest.approx(behaviour(loaded, *NEWER["alike"]), rel=1e-5)
+    assert float(listed) == pytest.approx(float(behaviour(loaded, *NEWER["alike"])), rel=1e-5)
 
 
 def test_a_loaded_fit_values_its_own_contract_and_refuses_another(key):

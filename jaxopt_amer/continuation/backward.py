@@ -39,6 +39,8 @@ _WIDE, _SCATTERS = 0.1, (1.5, 20.0)
 # The last date starts from nothing, and takes this many times the steps of the others. The more
 # dates there are, the sharper its bend, and the smaller its share of the work.
 _COLD_START = (5, 12)
+# The default steps. Within them, only the last date has enough to stall.
+_SHORT_SEARCH = 5
 # In bonuses under the payoff: past the true boundary, where the value no longer depends on the fit.
 _DEEP, _DEEP_WEIGHT = 2.2, 0.03
 # Where a contract does not say at which level it bends, this many are tried.
@@ -76,14 +78,15 @@ def prepared_fit(
     # The search for libraries holds the loader's lock, so it must not run beside another thread.
     blas = loaded_blas(not suits_host(fixed))
 
-    is_noisy = problem.model.factors > MOST_QUIET_FACTORS
+    # On quiet targets, a long search is asked for where small gains add up, so it runs in full.
+    may_stall = problem.model.factors > MOST_QUIET_FACTORS or steps <= _SHORT_SEARCH
 
     def run(progress: Progress | None) -> Network:
         def fit_date(fixed: Any, successor: Network, item: Any) -> tuple[Network, Network]:
             date, state, steps, bonus = item
             limit_until_closed(blas, fitting)
             examples = _examples(fixed, successor, date, state, bonus)
-            search = Search(steps, is_noisy, share if suits_host(examples) else map)
+            search = Search(steps, may_stall, share if suits_host(examples) else map)
             network = _refitted(successor, examples, date, search)
             return network, network
 

@@ -50,8 +50,8 @@ class Examples(NamedTuple):
 
 class Search(NamedTuple):
     steps: Any
-    is_noisy: bool
-    """Whether the targets are, so that it should stop once it stalls."""
+    may_stall: bool
+    """Whether it stops once a step gains little."""
     share: Share = map
 
 
@@ -124,7 +124,7 @@ def _least_squares(
     """Every output is linear in the same regressors, so their weights are eliminated from each
     step together. Many outputs then cost little more than one. `roots` are the weights' roots."""
     (width, size), outputs, xp = start.inner.shape, start.outer.shape[:-1], namespace(inputs)
-    steps, is_noisy, share = search
+    steps, may_stall, share = search
     targets, cut = targets.reshape(-1, len(roots)), width * size
     length = _SAMPLES_AT_ONCE if xp is np else len(roots)
     parts = [slice(first, first + length) for first in range(0, len(roots), length)]
@@ -170,7 +170,7 @@ def _least_squares(
             attempt,
             (inner, linear, residuals, dampings[-1], before, np.int32(0)),
         )
-        is_stalled = (best[4] > (1 - _LEAST_GAIN) * before) & (done >= _SURE_STEPS) & is_noisy
+        is_stalled = (best[4] > (1 - _LEAST_GAIN) * before) & (done >= _SURE_STEPS) & may_stall
         return *best[:4], xp.where(is_stalled, steps, done + 1).astype(np.int32)
 
     linear = xp.concatenate([start.outer, start.direct], axis=-1).reshape(len(targets), -1)
